@@ -1,0 +1,67 @@
+"""PID control for equation-oriented process models.
+
+Names are imported on first use, because IDAES takes seconds to import.
+"""
+
+import importlib
+import pkgutil
+from typing import TYPE_CHECKING, Any
+
+from pidflow.errors import DataError, PidflowError, PidflowWarning, SolveError, SpecificationError
+
+# Lets Python started in a checkout find pidflow.flowsheets, which only the installed package has.
+__path__ = pkgutil.extend_path(__path__, __name__)
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from pidflow import inputs
+    from pidflow.blocks.controller import PIDController
+    from pidflow.blocks.options import ControllerAntiwindupType, ControllerMVBoundType, ControllerType
+    from pidflow.engine.plugin import use_bundled_ipopt
+    from pidflow.gains import Gains
+    from pidflow.results.result import Result
+    from pidflow.simulation.solve import solve
+
+_MODULE_OF = {
+    "ControllerAntiwindupType": "blocks.options",
+    "ControllerMVBoundType": "blocks.options",
+    "ControllerType": "blocks.options",
+    "Gains": "gains",
+    "PIDController": "blocks.controller",
+    "Result": "results.result",
+    "solve": "simulation.solve",
+    "use_bundled_ipopt": "engine.plugin",
+}
+_SUBMODULES = ("inputs",)
+
+__all__ = [
+    "ControllerAntiwindupType",
+    "ControllerMVBoundType",
+    "ControllerType",
+    "DataError",
+    "Gains",
+    "PIDController",
+    "PidflowError",
+    "PidflowWarning",
+    "Result",
+    "SolveError",
+    "SpecificationError",
+    "inputs",
+    "solve",
+    "use_bundled_ipopt",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f"pidflow.{name}")
+    if name not in _MODULE_OF:
+        raise AttributeError(f"module 'pidflow' has no attribute {name!r}")
+    found = getattr(importlib.import_module(f"pidflow.{_MODULE_OF[name]}"), name)
+    globals()[name] = found
+    return found
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

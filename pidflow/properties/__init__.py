@@ -1,0 +1,1 @@
+"""Property packages that need no compiled library."""

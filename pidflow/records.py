@@ -1,0 +1,43 @@
+"""Plain records by which the layers describe things to each other."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+SignalT = TypeVar("SignalT")
+NumberT = TypeVar("NumberT")
+
+
+@dataclass(frozen=True)
+class Loop(Generic[SignalT, NumberT]):
+    """A control loop.
+
+    A controller describes itself with Pyomo components: signals are indexed by time alone, and
+    numbers are mutable Params or floats. A result holds the same record with their values.
+    """
+
+    name: str
+    measurement: SignalT
+    setpoint: SignalT
+    output: SignalT
+    unlimited_output: SignalT
+    #: A side with no limit is infinite.
+    lower: NumberT
+    upper: NumberT
+    #: The output counts as being at a limit when it is within this distance of it.
+    limit_tolerance: NumberT
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A direct way to compute variables that equations define implicitly.
+
+    Any Pyomo block may offer these through a method `pidflow_estimates()`. The solver starts
+    from them and uses them to tell the intended root of the equations from any other.
+    `function` takes the values of `inputs` and returns those of `outputs`. It touches no Pyomo
+    object, and raises `ValueError` for inputs outside its range.
+    """
+
+    inputs: Sequence[Any]
+    outputs: Sequence[Any]
+    function: Callable[..., Sequence[float]]

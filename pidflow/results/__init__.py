@@ -1,0 +1,1 @@
+"""Solutions as data, metrics and plots."""

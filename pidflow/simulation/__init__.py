@@ -1,0 +1,1 @@
+"""Solves dynamic models: what the engine needs to know of time, and the checks around a solve."""
