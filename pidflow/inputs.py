@@ -174,7 +174,7 @@ class _Input:
             try:
                 var = pyo.Reference(var)
             except (AttributeError, KeyError, IndexError, TypeError) as error:
-                raise self.error(f"the model has no such thing ({error}).") from None
+                raise self.error(f"this slice selects no Var or mutable Param ({error}).") from None
         kind = getattr(var, "ctype", None)
         if kind not in (pyo.Var, pyo.Param):
             found = f"{self.name} ({kind.__name__})" if kind else f"{var!r:.60}"

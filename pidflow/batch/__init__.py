@@ -1,0 +1,1 @@
+"""Running flowsheets by name or path, and keeping what they give."""

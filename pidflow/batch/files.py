@@ -1,0 +1,42 @@
+"""Writing files so that a reader, or a crash, never meets half of one."""
+
+import os
+import tempfile
+import uuid
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from pidflow.errors import DataError
+
+
+def check_writable(folder: Path) -> None:
+    """Raise `DataError` now if `folder` could not be made and written to later. Leaves nothing."""
+    try:
+        existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+        tempfile.TemporaryFile(dir=existing).close()
+    except OSError as error:
+        raise DataError(f"Cannot write to the folder {folder}: {error.strerror}. Choose another.") from None
+
+
+def write_atomically(contents: Mapping[Path, bytes]) -> None:
+    """Write each file whole, making folders as needed. None is replaced until all are on disk."""
+    drafts: dict[Path, Path] = {}
+    try:
+        for path, content in contents.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            drafts[path] = path.with_name(f".{uuid.uuid4().hex}.tmp")
+            with drafts[path].open("xb") as draft:
+                draft.write(content)
+                draft.flush()
+                os.fsync(draft.fileno())
+        for path in contents:
+            drafts[path].replace(path)
+    except OSError as error:
+        raise DataError(
+            f"Cannot write {path}: {error.strerror}. Mend that, or choose another folder."
+        ) from None
+    finally:
+        for leftover in drafts.values():
+            with suppress(OSError):
+                leftover.unlink()

@@ -1,0 +1,34 @@
+"""The files that a run leaves: its trajectories and its plot."""
+
+import io
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+
+from pidflow.batch.files import write_atomically
+from pidflow.results.result import Result
+
+
+def save(result: Result, folder: Path, name: str, *, plot_format: str = "png") -> list[Path]:
+    """Write `name`.csv and, if there is a loop to draw, a plot. Returns their paths."""
+    contents = {folder / f"{name}.csv": _csv(result)}
+    if not result.metrics().empty:
+        contents[folder / f"{name}.{plot_format}"] = _picture(result, name, plot_format)
+    write_atomically(contents)
+    return list(contents)
+
+
+def _csv(result: Result) -> bytes:
+    frame = result.to_frame()
+    headings = {name: f"{name} [{unit}]" if unit else name for name, unit in frame.attrs["units"].items()}
+    return frame.rename(columns=headings).to_csv(index_label=headings["time"]).encode()
+
+
+def _picture(result: Result, title: str, plot_format: str) -> bytes:
+    figure = result.plot(title=title)
+    try:
+        picture = io.BytesIO()
+        figure.savefig(picture, format=plot_format, dpi=120)
+        return picture.getvalue()
+    finally:
+        plt.close(figure)

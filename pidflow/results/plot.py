@@ -1,0 +1,131 @@
+"""Trends of loops and variables over time."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from pidflow.records import Loop
+from pidflow.results.metrics import at_limit, over_time
+from pidflow.results.source import Signal
+from pidflow.results.steps import Array, find_steps
+
+# In inches.
+_WIDTH, _PANEL_HEIGHT, _MARGIN = 8.0, 2.2, 0.6
+# A limit further from the output than this many times its range would flatten the curve.
+_LIMIT_IN_VIEW = 5
+
+
+class _ShownOnce(Figure):
+    """A notebook shows a cell's value, and then every open figure. This one closes when shown."""
+
+    def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
+        if "inline" in plt.get_backend():
+            plt.close(self)
+        return {}
+
+
+def draw(
+    time: Array,
+    time_unit: str,
+    loops: Sequence[Loop[Signal, float]],
+    signals: Sequence[Signal],
+    title: str | None,
+) -> Figure:
+    """A figure with two panels for each loop, then one for each signal, on one time axis."""
+    count = 2 * len(loops) + len(signals)
+    size = (_WIDTH, _MARGIN + _PANEL_HEIGHT * count)
+    figure = plt.figure(figsize=size, layout="constrained", FigureClass=_ShownOnce)
+    panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
+    for i, loop in enumerate(loops):
+        _draw_measurement(panels[2 * i], time, loop)
+        _draw_output(panels[2 * i + 1], time, loop)
+        _shade_saturation(panels[2 * i : 2 * i + 2], time, loop)
+    for panel, signal in zip(panels[2 * len(loops) :], signals, strict=True):
+        _trend(panel, time, signal, color="C2")
+        _label(panel, signal.name, signal.unit)
+    for panel in panels[: 2 * len(loops)]:
+        panel.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
+    if len(time) > 1:
+        panels[-1].set_xlim(time[0], time[-1])
+    else:
+        panels[-1].set_xticks(time)
+    panels[-1].set_xlabel(_with_unit("time", time_unit))
+    figure.align_ylabels()
+    if title:
+        figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def _draw_measurement(panel: Axes, time: Array, loop: Loop[Signal, float]) -> None:
+    _trend(panel, time, loop.measurement, color="C0", label="measurement")
+    setpoint = over_time(loop.setpoint, time)
+    # A corner before each step draws it upright, while ramps stay straight.
+    starts = np.array(
+        [s.start for s in find_steps(setpoint, over_time(loop.measurement, time)) if s.start], int
+    )
+    panel.plot(
+        np.insert(time, starts, time[starts]),
+        np.insert(setpoint, starts, setpoint[starts - 1]),
+        "k--" if len(time) > 1 else "k_",
+        linewidth=1,
+        markersize=30,
+        label="setpoint",
+    )
+    _label(panel, loop.name, loop.measurement.unit, "measurement")
+
+
+def _draw_output(panel: Axes, time: Array, loop: Loop[Signal, float]) -> None:
+    _trend(panel, time, loop.output, color="C1", label="output")
+    _label(panel, "", loop.output.unit, "output")
+    limits = [limit for limit in (loop.lower, loop.upper) if math.isfinite(limit)]
+    if not limits:
+        return
+    label = f"limit{'s' * (len(limits) - 1)} {' and '.join(f'{limit:g}' for limit in limits)}"
+    low, high = float(np.min(loop.output.values)), float(np.max(loop.output.values))
+    reach = _LIMIT_IN_VIEW * (high - low) if _varies(low, high) else math.inf
+    for limit in limits:
+        panel.axhline(
+            limit, color="C3", linestyle=":", linewidth=1.2, label=label if limit == limits[0] else ""
+        )
+    in_view = [low, high, *(limit for limit in limits if low - reach <= limit <= high + reach)]
+    if _varies(min(in_view), max(in_view)):
+        margin = 0.06 * (max(in_view) - min(in_view))
+        panel.set_ylim(min(in_view) - margin, max(in_view) + margin)
+
+
+def _shade_saturation(panels: Sequence[Axes], time: Array, loop: Loop[Signal, float]) -> None:
+    """Shade halfway to the neighbouring points, so that the width is the `time_at_limit` metric."""
+    edges = np.concatenate((time[:1], (time[1:] + time[:-1]) / 2, time[-1:]))
+    switches = edges[np.flatnonzero(np.diff(at_limit(loop, time), prepend=False, append=False))]
+    spans = [(start, end - start) for start, end in switches.reshape(-1, 2) if end > start]
+    for panel, label in zip(panels, ("", "at a limit"), strict=True) if spans else ():
+        across = panel.get_xaxis_transform()
+        panel.broken_barh(spans, (0, 1), transform=across, color="C3", alpha=0.12, linewidth=0, label=label)
+
+
+def _trend(panel: Axes, time: Array, signal: Signal, **style: Any) -> None:
+    panel.plot(time, over_time(signal, time), "-" if len(time) > 1 else "o", **style)
+
+
+def _label(panel: Axes, title: str, unit: str, quantity: str = "") -> None:
+    panel.set_title(title, loc="left", fontsize="medium", fontweight="bold", parse_math=False, y=1)
+    panel.set_ylabel(_with_unit(quantity, unit))
+    panel.grid(alpha=0.3)
+    panel.ticklabel_format(axis="y", useOffset=False, scilimits=(-5, 9))
+    low, high = panel.dataLim.intervaly
+    if low != high and not _varies(low, high):
+        # Do not magnify the solver's rounding into a trend.
+        panel.set_ylim(low - 0.05 * abs(low), high + 0.05 * abs(high))
+
+
+def _varies(low: float, high: float) -> bool:
+    return high - low > 1e-7 * max(abs(low), abs(high))
+
+
+def _with_unit(quantity: str, unit: str) -> str:
+    return f"{quantity} [{unit}]".strip() if unit else quantity

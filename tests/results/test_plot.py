@@ -1,0 +1,83 @@
+import io
+import math
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from support.results import loop, result_of, signal
+
+from pidflow import SpecificationError
+
+TIME = [0, 1, 2, 4, 5, 6]
+SATURATING = loop([1, 1, 2, 2, 2, 2], [1, 1, 1.2, 1.8, 2, 2], [0.5, 0.5, 1, 1, 0.7, 0], limits=(0, 1))
+
+
+@pytest.fixture(autouse=True)
+def headless():
+    plt.switch_backend("agg")
+    yield
+    plt.close("all")
+
+
+def legend(panel):
+    return [text.get_text() for text in panel.get_legend().get_texts()]
+
+
+def test_a_loop_is_drawn_with_units_setpoint_and_limits():
+    top, bottom = result_of(TIME, SATURATING).plot().axes
+    assert (top.get_ylabel(), bottom.get_ylabel(), bottom.get_xlabel()) == (
+        "measurement [Pa]",
+        "output",
+        "time [s]",
+    )
+    assert legend(top) == ["measurement", "setpoint"]
+    assert legend(bottom) == ["output", "limits 0 and 1", "at a limit"]
+    assert top.lines[0].get_ydata().tolist() == [1, 1, 1.2, 1.8, 2, 2]
+    assert top.lines[1].get_xydata()[1:4].tolist() == [[1, 1], [2, 1], [2, 2]]
+    assert [line.get_ydata()[0] for line in bottom.lines[1:]] == [0, 1]
+
+
+def test_the_shading_is_the_time_at_a_limit():
+    result = result_of(TIME, SATURATING)
+    for panel in result.plot().axes:
+        spans = [path.get_extents().intervalx.tolist() for path in panel.collections[0].get_paths()]
+        assert spans == [[1.5, 4.5], [5.5, 6]]
+        assert panel.get_ylim()[0] > -0.1
+    assert result.metrics().time_at_limit.item() == 3.5
+
+
+def test_shading_and_distant_limits_do_not_flatten_the_curves():
+    output = [10, 10, 11, 12, 11, 11]
+    top, bottom = result_of(TIME, loop(300, 300 + np.array(TIME), output, limits=(10, 1e6))).plot().axes
+    assert top.get_ylim()[0] > 299 and bottom.get_ylim()[1] < 13
+
+
+def test_loops_are_chosen_and_variables_added():
+    other = loop(0, TIME, name="fs.lc")
+    result = result_of(TIME, SATURATING, other, signals=[signal("fs.level", TIME, "m")])
+    assert len(result.plot().axes) == 4
+    panels = result.plot("fs.level", loops="fs.lc").axes
+    assert [panel.get_title("left") for panel in panels] == ["fs.lc", "", "fs.level"]
+    assert panels[2].get_ylabel() == "[m]"
+    assert len(result.plot("fs.level", loops=[]).axes) == 1
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("limits", [(0, 1), (1, math.inf), (-math.inf, math.inf)])
+def test_a_steady_state_is_drawn_as_points(limits):
+    figure = result_of([0], loop([1], [1], [1], limits=limits)).plot()
+    figure.savefig(io.BytesIO())
+    assert figure.axes[0].lines[0].get_marker() == "o"
+
+
+def test_with_no_loop_the_error_says_what_to_name():
+    with pytest.raises(SpecificationError, match=r"plot\('fs.level'\)"):
+        result_of(TIME, signals=[signal("fs.level", TIME)]).plot()
+
+
+def test_a_figure_shown_as_a_cells_value_is_not_left_open_to_be_shown_again(monkeypatch):
+    figure = result_of(TIME, SATURATING).plot()
+    assert plt.fignum_exists(figure.number)
+    monkeypatch.setattr(plt, "get_backend", lambda: "module://matplotlib_inline.backend_inline")
+    figure._repr_mimebundle_(include=None, exclude=None)
+    assert not plt.fignum_exists(figure.number)

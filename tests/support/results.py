@@ -1,0 +1,53 @@
+"""Results made from given numbers, with no model behind them."""
+
+import math
+
+import numpy as np
+
+from pidflow.records import Loop
+from pidflow.results.result import Result
+from pidflow.results.source import Signal
+
+
+class TableSource:
+    time_unit = "s"
+
+    def __init__(self, time, loops, signals):
+        self.time = np.array(time, dtype=float)
+        self._loops = list(loops)
+        self._signals = {signal.name: signal for signal in signals}
+        self.carried_to = []
+
+    def names(self):
+        return [name for name, signal in self._signals.items() if signal.values.ndim]
+
+    def signal(self, key):
+        return self._signals[getattr(key, "name", key)]
+
+    def loops(self):
+        return self._loops
+
+    def carry_over(self, model):
+        self.carried_to.append(model)
+
+
+def signal(name, values, unit=""):
+    return Signal(name, unit, np.array(values, dtype=float))
+
+
+def loop(setpoint, measurement, output=0.5, *, name="fs.pc", limits=(-math.inf, math.inf)):
+    setpoint, measurement, output = np.broadcast_arrays(setpoint, measurement, output)
+    return Loop(
+        name=name,
+        measurement=signal("fs.pressure", measurement, "Pa"),
+        setpoint=signal(f"{name}.setpoint", setpoint, "Pa"),
+        output=signal("fs.opening", output),
+        unlimited_output=signal(f"{name}.unlimited", output),
+        lower=limits[0],
+        upper=limits[1],
+        limit_tolerance=1e-3,
+    )
+
+
+def result_of(time, *loops, signals=(), **details):
+    return Result(TableSource(time, loops, signals), solver="table", **details)

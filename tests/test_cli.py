@@ -1,0 +1,119 @@
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from click.testing import CliRunner
+from support.results import loop, result_of, signal
+
+import pidflow
+from pidflow.cli import main
+
+EMPTY_MODEL = (
+    "import pyomo.environ as pyo\ndef build(*, nfe=3):\n    return pyo.ConcreteModel(name=f'n{nfe}')\n"
+)
+REFERENCE = Path(__file__).parent / "data" / "steam-tank" / "inlet_step.csv"
+
+
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    monkeypatch.setattr(sys, "path", list(sys.path))
+
+
+@pytest.fixture
+def solve_by(monkeypatch):
+    """Writes plant.py, and stands a function in for the solver."""
+    Path("plant.py").write_text(EMPTY_MODEL)
+    return lambda solve: monkeypatch.setitem(vars(pidflow), "solve", solve)
+
+
+def run(*arguments):
+    return CliRunner().invoke(main, ["run", *arguments], catch_exceptions=False)
+
+
+def test_the_steam_tank_gives_the_reference_trajectory():
+    done = run("steam-tank", "--solver", "bundled")
+    assert done.exit_code == 0, done.output
+    assert "final output     0.612546\n" in done.stdout and "IAE" in done.stdout and "bundled" in done.stdout
+    table, reference = pd.read_csv("results/steam-tank.csv"), pd.read_csv(REFERENCE)
+    assert table["time [s]"].tolist() == pytest.approx(reference.iloc[:, 0].tolist())
+    assert table["fs.ctrl.output"].tolist() == pytest.approx(
+        reference.filter(like="opening").iloc[:, 0].tolist(), abs=1e-5
+    )
+    assert Path("results/steam-tank.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(("kind", "start"), [("pdf", b"%PDF"), ("svg", b"<?xml")])
+def test_options_reach_the_builder_the_solver_and_the_files(solve_by, kind, start):
+    calls = []
+
+    def solve(model, *, solver):
+        calls.append((model.name, solver))
+        return result_of([0, 1], loop([1, 1], [1, 1 / 3], [0.5, 0.25]))
+
+    solve_by(solve)
+    done = run("plant.py", "--nfe", "7", "--solver", "mine", "--out", "a/b", "--format", kind)
+    assert done.exit_code == 0 and calls == [("n7", "mine")]
+    assert Path(f"a/b/plant.{kind}").read_bytes().startswith(start)
+    assert Path("a/b/plant.csv").read_text().splitlines() == [
+        "time [s],fs.pc.setpoint [Pa],fs.pc.measurement [Pa],fs.pc.output",
+        "0.0,1.0,1.0,0.5",
+        f"1.0,1.0,{1 / 3},0.25",
+    ]
+
+
+def test_a_model_with_no_loop_gives_every_variable_and_no_plot(solve_by):
+    solve_by(lambda model, solver: result_of([0], signals=[signal("level", [2], "m")]))
+    assert "no closed loop" in run("plant.py").stdout
+    assert [path.name for path in Path("results").iterdir()] == ["plant.csv"]
+    assert pd.read_csv("results/plant.csv")["level [m]"].tolist() == [2]
+
+
+@pytest.mark.filterwarnings("default::pidflow.PidflowWarning")
+@pytest.mark.parametrize(("error", "code"), [(pidflow.SolveError, 3), (pidflow.SpecificationError, 2)])
+def test_exit_codes_tell_no_convergence_from_bad_input(solve_by, error, code):
+    def solve(model, solver):
+        warnings.warn("odd sign", pidflow.PidflowWarning, stacklevel=1)
+        raise error("the cause")
+
+    solve_by(solve)
+    done = run("plant.py")
+    assert (done.exit_code, done.stderr) == (code, "Warning: odd sign\nError: the cause\n")
+    assert not Path("results").exists()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["steem-tank"], "Did you mean 'steam-tank'?"),
+        (["missing.py"], "Cannot read missing.py"),
+        (["broken.py"], "broken.py, line 2: NameError"),
+        (["steam-tank", "--nfe", "0"], "--nfe"),
+        (["steam-tank", "--out", "broken.py/x"], "Cannot write to the folder"),
+        (["steam-tank", "--nfe", "2", "--solver", "no_such_solver"], "no_such_solver"),
+    ],
+)
+def test_bad_input_is_named(arguments, message):
+    Path("broken.py").write_text("def build():\n    return m\n")
+    done = run(*arguments)
+    assert done.exit_code == 2 and message in done.stderr
+
+
+@pytest.mark.parametrize(("argument", "expected"), [("list", "steam-tank  "), ("--help", "Usage: pidflow ")])
+def test_list_and_help_import_nothing_slow(argument, expected):
+    command = [sys.executable, "-X", "importtime", "-m", "pidflow", argument]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert expected in done.stdout
+    assert "click" in imported and not imported & {
+        "idaes",
+        "pyomo",
+        "numpy",
+        "pandas",
+        "matplotlib",
+        "casadi",
+    }
