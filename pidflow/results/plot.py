@@ -40,7 +40,7 @@ def draw(
     count = 2 * len(loops) + len(signals)
     size = (_WIDTH, _MARGIN + _PANEL_HEIGHT * count)
     figure = plt.figure(figsize=size, layout="constrained", FigureClass=_ShownOnce)
-    panels = figure.subplots(count, sharex=True, squeeze=False)[:, 0]
+    panels = list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
     for i, loop in enumerate(loops):
         _draw_measurement(panels[2 * i], time, loop)
         _draw_output(panels[2 * i + 1], time, loop)
