@@ -1,0 +1,205 @@
+"""What every control block shares: its time set, its options, its signals and the solver's hooks."""
+
+import math
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any, ClassVar, Protocol
+
+import numpy as np
+from idaes.core import UnitModelBlockData, useDefault
+from pyomo.common.config import ConfigValue
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
+from pyomo.core.base.param import ParamData
+from pyomo.core.base.units_container import UnitsError
+from pyomo.core.expr.visitor import identify_mutable_parameters
+from pyomo.dae import ContinuousSet, DerivativeVar
+from pyomo.environ import Expression, Reference, Var, units, value
+
+from pidflow.blocks.held import add_held_var
+from pidflow.blocks.messages import OptionError, name_over_time, suggestion
+from pidflow.errors import SpecificationError
+
+
+class Reader(Protocol):
+    """Gives the values with which a model is about to be solved."""
+
+    def __call__(self, component: Any, fixed_only: bool = False) -> Any:
+        """Return a float for a scalar component, and an array over time for a time-indexed one.
+
+        A free variable has its present or guessed value. `fixed_only` leaves such entries out.
+        """
+
+
+class ControlBlockData(UnitModelBlockData):
+    """Base of the blocks that act on signals in time.
+
+    Before a solve, `finalize`, `check` and `check_values` are called on each active block, in
+    that order. Only `check_values` is called again when just the numbers change.
+    """
+
+    #: What users call the block.
+    kind: ClassVar[str] = "ControlBlock"
+
+    CONFIG = UnitModelBlockData.CONFIG()
+    CONFIG.declare("time", ConfigValue(description="The ContinuousSet of a model that has no flowsheet"))
+    CONFIG.declare("time_units", ConfigValue(description="The units of `time`; none by default"))
+
+    @property
+    def time(self) -> Any:
+        """The block's time set."""
+        return self.config.time
+
+    @property
+    def time_units(self) -> Any:
+        """The units of the block's time set."""
+        return self.config.time_units
+
+    def finalize(self) -> None:
+        """Write whatever depends on the final time grid. Calling it again changes nothing."""
+
+    def check(self) -> None:
+        """Raise `SpecificationError`, or warn, for a mistake in the options or in what is fixed."""
+        discretised = "scheme" in self.time.get_discretization_info()
+        if discretised and next(self.component_objects(DerivativeVar), None) is not None:
+            raise SpecificationError(
+                f"{self.name} was added after the model was discretised, so nothing links its time "
+                "points. Add it before applying the discretisation."
+            )
+
+    def check_values(self, read: Reader) -> None:
+        """Raise `SpecificationError`, or warn, for a mistake in the numbers that `read` gives."""
+
+    def report(
+        self, time_point: float | None = None, dof: bool = False, ostream: Any = None, prefix: str = ""
+    ) -> None:
+        """Print the block's signals and settings at one time, by default the first."""
+        time_point = self.time.first() if time_point is None else time_point
+        if time_point not in self.time:
+            nearest = min(self.time, key=lambda t: abs(t - time_point))
+            raise SpecificationError(
+                f"{self.name}: {time_point} is not a time point. The nearest is {nearest}."
+            )
+        super().report(time_point=time_point, dof=dof, ostream=ostream, prefix=prefix)
+
+    def _get_stream_table_contents(self, time_point: float = 0) -> None:
+        """Tell IDAES's reports that no material passes through the block."""
+
+    # Options and time
+
+    def _option_error(self, message: str) -> OptionError:
+        return OptionError(f"{self.name}: {message}")
+
+    def _get_config_args(self) -> None:
+        if self._pb_configured:
+            return
+        for name, given in self._given_options():
+            if name not in self.CONFIG:
+                raise self._option_error(f"there is no option {name!r}. {suggestion(name, self.CONFIG)}")
+            try:
+                self.CONFIG.get(name)(given)
+            except ValueError as error:
+                # Pyomo wraps the reason in three lines about its own classes.
+                raise self._option_error(f"wrong {name}: {error.__context__ or error}") from None
+        super()._get_config_args()
+
+    def _given_options(self) -> Iterable[tuple[str, Any]]:
+        """Return the keyword arguments that IDAES will configure this member of the block with."""
+        component = self.parent_component()
+        index = self.index() if component._idx_map is None else component._idx_map(self.index())
+        by_index = component._block_data_config_initialize
+        if index in by_index:
+            return by_index[index].items()
+        return component._block_data_config_default.items()
+
+    def _setup_dynamics(self) -> None:
+        config, flowsheet = self.config, self.flowsheet()
+        if config.time is not None:
+            if not isinstance(config.time, ContinuousSet):
+                raise self._option_error(f"time= must be a ContinuousSet; got {type(config.time).__name__}.")
+            config.dynamic = config.has_holdup = config.dynamic is useDefault or config.dynamic
+        elif flowsheet is None:
+            raise self._option_error("it is not in a flowsheet, so give the model's ContinuousSet as time=.")
+        else:
+            super()._setup_dynamics()
+            config.time = flowsheet.time
+        if not config.dynamic:
+            raise self._option_error(
+                f"{self.kind}s work only with dynamic flowsheets. Use FlowsheetBlock(dynamic=True)."
+            )
+        if config.time_units is None and flowsheet is not None and config.time is flowsheet.time:
+            config.time_units = flowsheet.time_units
+        if config.time_units is None:
+            config.time_units = units.dimensionless
+
+    # Signals and settings
+
+    def _add_signal(self, option: str, *, writable: bool = False) -> None:
+        """Add a Reference, named as the option, to the Var, Expression or slice that the option gives."""
+        given = self.config[option]
+        wanted = f"{option} must be {'a Var' if writable else 'a Var or an Expression'} indexed by time alone"
+        advice = "Select one with a slice, such as unit.properties[:].pressure or flow[:, 'Liq']."
+        if given is None:
+            raise self._option_error(f"{option} is missing: {wanted}.")
+        if not isinstance(given, IndexedComponent_slice) and not _is_indexed(given):
+            raise self._option_error(f"{wanted}; got {given}. {advice}")
+        signal = Reference(given)
+        if signal.ctype is DerivativeVar:
+            # Discretisation would take a Reference of this type for a derivative of its own.
+            signal = Reference(given, ctype=Var)
+        if set(signal.keys()) != set(self.time):
+            raise self._option_error(f"{wanted}, but {given} is not indexed by {self.time.name}. {advice}")
+        if signal.ctype not in ((Var,) if writable else (Var, Expression)):
+            raise self._option_error(f"{wanted}, but {given} is of type {signal.ctype.__name__}.")
+        self.add_component(option, signal)
+        if signal.index_set() is not self.time and "scheme" not in self.time.get_discretization_info():
+            raise self._option_error(
+                f"{wanted}, but {given} would not get the points that are added to {self.time.name}. {advice}"
+            )
+
+    def _units_of(self, signal: Any) -> Any:
+        found = units.get_units(signal[self.time.first()])
+        return units.dimensionless if found is None else found
+
+    def _add_setting(self, name: str, held: float | None, *, guess: float, units: Any, doc: str) -> None:
+        """Add a time-indexed Var: fixed at `held` on any grid, or free if `held` is None."""
+        if held is None:
+            self.add_component(name, Var(self.time, initialize=guess, units=units, doc=doc))
+        else:
+            add_held_var(self, name, self.time, held, units=units, doc=doc)
+
+    def _number(self, option: str, given: Any, to_units: Any, *, finite: bool = True) -> float:
+        """Return an option's value in `to_units`. A plain number is taken to be in them already."""
+        if isinstance(given, Real) and not isinstance(given, bool):
+            number = float(given)
+        elif _is_quantity(given):
+            try:
+                number = units.convert_value(value(given), units.get_units(given), to_units)
+            except (UnitsError, TypeError):
+                raise self._option_error(
+                    f"{option} is in {units.get_units(given)}, which cannot be converted to {to_units}."
+                ) from None
+        else:
+            raise self._option_error(
+                f"{option} must be a constant number, with or without units; got {given}. To vary it, "
+                "build the block and then fix or constrain its variable."
+            )
+        if math.isnan(number) or (finite and math.isinf(number)):
+            raise self._option_error(f"{option} must be a finite number; got {number}.")
+        return float(number)
+
+    def _refuse(self, signal: Any, values: np.ndarray, wrong: np.ndarray, requirement: str) -> None:
+        """Raise `SpecificationError` for the entries of a signal that `wrong` marks, if there are any."""
+        if wrong.any():
+            name = name_over_time(signal, self.time, wrong)
+            raise SpecificationError(f"{name} is {values[wrong][0]:g}, but {requirement}.")
+
+
+def _is_indexed(given: Any) -> bool:
+    return hasattr(given, "ctype") and given.is_indexed()
+
+
+def _is_quantity(given: Any) -> bool:
+    """Tell whether `given` is a Pyomo expression whose value can never change, such as `3 * units.bar`."""
+    if not hasattr(given, "is_potentially_variable") or given.is_potentially_variable():
+        return False
+    return not any(isinstance(leaf, ParamData) for leaf in identify_mutable_parameters(given))

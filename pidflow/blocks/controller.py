@@ -1,0 +1,199 @@
+"""The PID controller block, put together from its terms, its bound, its anti-windup and its start."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from idaes.core import declare_process_block_class
+from pyomo.environ import Constraint, Expression, Var, value
+
+from pidflow.blocks import checks, config, start, terms
+from pidflow.blocks.antiwindup import INTEGRATIONS
+from pidflow.blocks.base import ControlBlockData, Reader
+from pidflow.blocks.initialization import ControllerInitializer, match_plant
+from pidflow.blocks.limits import BOUNDS
+from pidflow.blocks.options import ControllerAntiwindupType, ControllerMVBoundType, ControllerType
+from pidflow.blocks.scaling import ControllerScaler, scale_by_suffixes
+from pidflow.records import Loop
+
+__all__ = [
+    "ControllerAntiwindupType",
+    "ControllerMVBoundType",
+    "ControllerType",
+    "PIDController",
+    "PIDControllerData",
+]
+
+#: The decorator below makes this class and puts it in the module.
+PIDController: Any
+
+_REPORTED_SIGNALS = {
+    "process_var": "Measurement",
+    "setpoint": "Setpoint",
+    "error": "Error",
+    "manipulated_var": "Output",
+    "mv_unbounded": "Output before limits",
+    "mv_ref": "Bias",
+    "mv_integral_component": "Integral term",
+    "gain_p": "Proportional gain",
+    "gain_i": "Integral gain",
+    "gain_d": "Derivative gain",
+    "gain_b": "Back-calculation gain",
+}
+_REPORTED_PARAMS = {"mv_lb": "Lower limit", "mv_ub": "Upper limit"}
+
+
+@declare_process_block_class(
+    "PIDController",
+    doc="""A PID controller, as equations that are solved together with the plant's.
+
+    With e = setpoint - process_var, it sets manipulated_var to the limited value of
+    mv_ref + gain_p * e + integral of (gain_i * e) + gain_d * derivative_term.
+    Add it before discretising time, and call `close_loop()` afterwards.
+    """,
+)
+class PIDControllerData(ControlBlockData):
+    """One PID controller: a `PIDController`, or a member of an indexed one."""
+
+    kind = "PIDController"
+    CONFIG = config.CONFIG
+    default_initializer = ControllerInitializer
+    default_scaler = ControllerScaler
+
+    def build(self) -> None:
+        """Build the components that the options call for."""
+        super().build()
+        self._add_signal("process_var")
+        self._add_signal("manipulated_var", writable=True)
+        self._pv_units = self._units_of(self.process_var)
+        self._mv_units = self._units_of(self.manipulated_var)
+        config.resolve(self)
+
+        self._add_terms()
+        self._add_output()
+        if config.has_integral(self.config):
+            self._add_integration()
+        start.add_start(self)
+
+    def _add_terms(self) -> None:
+        terms.add_error(self)
+        self._terms = {"bias": terms.add_bias(self), "proportional": terms.add_proportional(self)}
+        if config.has_integral(self.config):
+            self._terms["integral"] = terms.add_integral(self)
+        if config.has_derivative(self.config):
+            self._terms["derivative"] = terms.add_derivative(self)
+        self.mv_unbounded = Expression(
+            self.time,
+            rule=lambda b, t: sum(term(b, t) for term in b._terms.values()),
+            doc="Output before the limits",
+        )
+
+    def _add_output(self) -> None:
+        self._bound = BOUNDS[self.config.mv_bound_type](self)
+        self.mv_eqn = Constraint(
+            self.time,
+            rule=lambda b, t: b.manipulated_var[t] == b._bound.apply(b, b.mv_unbounded[t]),
+            doc="The output is the sum of the terms, limited",
+        )
+
+    def _add_integration(self) -> None:
+        self._integration = INTEGRATIONS[self.config.antiwindup_type](self)
+        self.mv_integration_eqn = Constraint(
+            self.time,
+            rule=lambda b, t: b.mv_integral_component_dot[t] == b._integration.rate(b, t),
+            doc="Integral action, with any anti-windup",
+        )
+
+    def _present(self, names: Iterable[str]) -> list[Any]:
+        """Return those of the named components that this controller has."""
+        return [component for component in map(self.component, names) if component is not None]
+
+    # Opening and closing the loop
+
+    def close_loop(self) -> None:
+        """Activate the controller and free its output. Call it after discretising.
+
+        The output at the first time is fixed, at its present value, if the controller starts from it.
+        """
+        self.activate()
+        for t in self.time:
+            self.manipulated_var[t].unfix()
+        if self.config.calculate_initial_integral:
+            self.manipulated_var[self.time.first()].fix()
+
+    def open_loop(self) -> None:
+        """Deactivate the controller and fix its output at its present values."""
+        self.deactivate()
+        for t in self.time:
+            self.manipulated_var[t].fix()
+
+    @property
+    def is_closed(self) -> bool:
+        """Whether the controller is active and free to move its output."""
+        block = self
+        while block is not None:
+            if not block.active:
+                return False
+            block = block.parent_block()
+        t0 = self.time.first()
+        return any(
+            row.active and not self.manipulated_var[t].fixed for t, row in self.mv_eqn.items() if t != t0
+        )
+
+    # What the solver asks
+
+    def describe(self) -> Loop[Any, Any]:
+        """Return the loop's signals and limits, as Pyomo components."""
+        lower, upper = self._bound.limits(self)
+        return Loop(
+            name=self.name,
+            measurement=self.process_var,
+            setpoint=self.setpoint,
+            output=self.manipulated_var,
+            unlimited_output=self.mv_unbounded,
+            lower=lower,
+            upper=upper,
+            limit_tolerance=self._bound.tolerance(self),
+        )
+
+    def check(self) -> None:
+        """Raise `SpecificationError`, or warn, for a mistake in the options or in what is fixed."""
+        super().check()
+        checks.check_output_is_free(self)
+        start.check_start(self)
+        self._bound.check(self)
+        checks.check_antiwindup_suits_bound(self)
+
+    def check_values(self, read: Reader) -> None:
+        """Raise `SpecificationError`, or warn, for a mistake in the numbers that `read` gives."""
+        checks.check_settings_are_finite(self, read)
+        self._bound.check_values(self, read)
+        if config.has_integral(self.config):
+            self._integration.check_values(self, read)
+        start.check_start_values(self, read)
+        checks.check_gain_signs(self, read)
+
+    # What IDAES asks
+
+    def initialize_build(
+        self, state_args: Any = None, outlvl: Any = None, solver: Any = None, optarg: Any = None
+    ) -> None:
+        """Fit the controller's free variables to the present measurement and output.
+
+        IDAES's `initialize()` calls this. The plant is left as it is and nothing is solved, so the
+        arguments have no effect.
+        """
+        match_plant(self)
+
+    def calculate_scaling_factors(self) -> None:
+        """Scale the controller from the factors of its measurement and its output."""
+        super().calculate_scaling_factors()
+        scale_by_suffixes(self)
+
+    def _get_performance_contents(self, time_point: float = 0) -> dict[str, dict[str, Any]]:
+        contents: dict[str, dict[str, Any]] = {"vars": {}, "exprs": {}}
+        for signal in self._present(_REPORTED_SIGNALS):
+            if value(signal[time_point], exception=False) is not None:
+                section = contents["vars" if signal.ctype is Var else "exprs"]
+                section[_REPORTED_SIGNALS[signal.local_name]] = signal[time_point]
+        contents["params"] = {_REPORTED_PARAMS[p.local_name]: p for p in self._present(_REPORTED_PARAMS)}
+        return contents

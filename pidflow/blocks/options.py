@@ -1,0 +1,36 @@
+"""The choices that a controller offers. The members that IDAES has keep its names and values."""
+
+from enum import Enum
+
+
+class ControllerType(Enum):
+    """Which of the proportional, integral and derivative terms are built."""
+
+    P = 1
+    PI = 2
+    PD = 3
+    PID = 4
+
+
+class ControllerMVBoundType(Enum):
+    """How the output is kept within its limits."""
+
+    #: The output is not limited.
+    NONE = 1
+    #: The output is clipped, with rounded corners.
+    SMOOTH_BOUND = 2
+    #: The output follows an S-shaped curve, which bends it inside the limits too.
+    LOGISTIC = 3
+
+
+class ControllerAntiwindupType(Enum):
+    """What the integral does while the output is at a limit."""
+
+    #: It goes on integrating.
+    NONE = 1
+    #: It stops, whichever way the error points.
+    CONDITIONAL_INTEGRATION = 2
+    #: It is drawn back in proportion to the excess over the limit.
+    BACK_CALCULATION = 3
+    #: It stops going further past the limit, and is free to come back.
+    DIRECTIONAL_CLAMPING = 4
