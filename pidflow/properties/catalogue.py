@@ -150,7 +150,7 @@ FORMULAS: dict[str, Formula] = {
     "cp_mol_phase": Formula(_phase_cp, _PHASES),
     "speed_sound_phase": Formula(_phase_speed_of_sound, _PHASES),
     # The mixture
-    "vapor_frac": Formula(lambda b: b.phase_frac[VAPOUR] if VAPOUR in b.phase_frac else 0.0),
+    "vapor_frac": Formula(lambda b: b.phase_frac[VAPOUR] if VAPOUR in b.params.private_phase_list else 0.0),
     "temperature": _mixed("temperature_phase"),
     "dens_mol": Formula(lambda b: 1 / sum(b.phase_frac[p] / x for p, x in b.dens_mol_phase.items())),
     "vol_mol": Formula(lambda b: 1 / b.dens_mol),

@@ -148,7 +148,8 @@ def enthalpy_at(temperature: float, pressure: float) -> float:
     low, high = TEMPERATURE_RANGE
     if not low <= temperature <= high:
         raise SpecificationError(
-            f"The temperature {temperature:g} K is outside the steam package's range, {low:g} K to {high:g} K."
+            f"The temperature {temperature:g} K is outside the steam package's range, "
+            f"{low:g} K to {high:g} K."
         )
     line = Saturation(pressure)
     if temperature > line.temperature():

@@ -13,7 +13,7 @@ from typing import Any
 
 from numpy.polynomial import chebyshev
 
-from pidflow.properties.constants import CRITICAL_PRESSURE, PRESSURE_RANGE
+from pidflow.properties.constants import CRITICAL_PRESSURE, PRESSURE_RANGE, VAPOUR
 
 FIT_FILE = "saturation.json"
 _ROOT_AT_LOW, _ROOT_AT_HIGH = (math.sqrt(math.log(CRITICAL_PRESSURE / p)) for p in PRESSURE_RANGE)
@@ -76,6 +76,6 @@ class Saturation:
 
     def volume(self, phase: str) -> Any:
         # The vapour's volume spans five decades, so its product with the pressure is what is fitted.
-        if phase == "Vap":
+        if phase == VAPOUR:
             return self._series("pressure_volume_Vap") / self._pressure
         return self._series("volume_Liq")

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from pyomo.environ import Constraint, Var, exp, log, sqrt, units
+from pyomo.environ import Constraint, Expression, Var, exp, log, sqrt, units
 
 from pidflow.errors import SpecificationError
 from pidflow.properties import flash, helmholtz
@@ -119,10 +119,19 @@ def _liquid_equations(state: Any) -> tuple[Any, Any]:
     )
 
 
+def dew_point_limit(delta: Any, log: Callable[[Any], Any]) -> Any:
+    """A tau slightly above that of saturated vapour of this density: no solution reaches it."""
+    return 0.843 - 0.143 * log(delta) + 0.161 * delta
+
+
 def _vapour_equations(state: Any) -> tuple[Any, Any]:
     """These are nearly linear in a thin gas, so Newton's method survives a large change of pressure."""
     delta, tau = reduced(state, VAPOUR)
-    residual = helmholtz.Residual(delta, tau, exp)
+    # A Newton step across the saturation line lands far inside the two-phase region, where the
+    # residual part swings wildly. So that part sees no temperature much below the dew point.
+    limit = dew_point_limit(delta, log)
+    state.tau_vapour = Expression(expr=0.5 * (tau + limit - abs(tau - limit)))
+    residual = helmholtz.Residual(delta, state.tau_vapour, exp)
     compressibility = 1 + residual.d
     ideal_pressure = R * state.temperature_phase[VAPOUR] * state.dens_mol_phase[VAPOUR]
     return (
