@@ -8,15 +8,15 @@ from typing import Any, ClassVar, Protocol
 import numpy as np
 from idaes.core import UnitModelBlockData, useDefault
 from pyomo.common.config import ConfigValue
-from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.param import ParamData
 from pyomo.core.base.units_container import UnitsError
 from pyomo.core.expr.visitor import identify_mutable_parameters
 from pyomo.dae import ContinuousSet, DerivativeVar
-from pyomo.environ import Expression, Reference, Var, units, value
+from pyomo.environ import Expression, Var, units, value
 
 from pidflow.blocks.held import add_held_var
 from pidflow.blocks.messages import OptionError, name_over_time, suggestion
+from pidflow.blocks.signals import is_indexed, reference_to
 from pidflow.errors import SpecificationError
 
 
@@ -140,12 +140,12 @@ class ControlBlockData(UnitModelBlockData):
         advice = "Select one with a slice, such as unit.properties[:].pressure or flow[:, 'Liq']."
         if given is None:
             raise self._option_error(f"{option} is missing: {wanted}.")
-        if not isinstance(given, IndexedComponent_slice) and not _is_indexed(given):
+        if not is_indexed(given):
             raise self._option_error(f"{wanted}; got {given}. {advice}")
-        signal = Reference(given)
-        if signal.ctype is DerivativeVar:
-            # Discretisation would take a Reference of this type for a derivative of its own.
-            signal = Reference(given, ctype=Var)
+        try:
+            signal = reference_to(given)
+        except (AttributeError, KeyError) as error:
+            raise self._option_error(f"{option} refers to something that does not exist: {error}") from error
         if set(signal.keys()) != set(self.time):
             raise self._option_error(f"{wanted}, but {given} is not indexed by {self.time.name}. {advice}")
         if signal.ctype not in ((Var,) if writable else (Var, Expression)):
@@ -192,10 +192,6 @@ class ControlBlockData(UnitModelBlockData):
         if wrong.any():
             name = name_over_time(signal, self.time, wrong)
             raise SpecificationError(f"{name} is {values[wrong][0]:g}, but {requirement}.")
-
-
-def _is_indexed(given: Any) -> bool:
-    return hasattr(given, "ctype") and given.is_indexed()
 
 
 def _is_quantity(given: Any) -> bool:
