@@ -13,7 +13,7 @@ from pidflow.errors import SolveError
 from pidflow.properties import fluid, saturation
 from pidflow.properties.constants import GAS_CONSTANT, MOLAR_MASS, PRESSURE_RANGE
 
-TERMS = 48
+TERMS = 64
 _POINTS = 400
 
 
