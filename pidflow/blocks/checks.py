@@ -1,5 +1,6 @@
 """Mistakes in a controller's specification that involve more than one of its parts."""
 
+import math
 from itertools import combinations
 from typing import Any
 
@@ -40,16 +41,18 @@ def check_settings_are_finite(b: Any, read: Reader) -> None:
     """Refuse a gain, setpoint or bias that is NaN or infinite."""
     for setting in b._present((*GAINS, "setpoint", "mv_ref")):
         values = read(setting)
-        b._refuse(setting, values, ~np.isfinite(values), "must be a finite number")
+        if not math.isfinite(values.dot(values)):  # The cheapest test of a whole array, for repeated runs.
+            b._refuse(setting, values, ~np.isfinite(values), "must be a finite number")
 
 
 def check_gain_signs(b: Any, read: Reader) -> None:
     """Warn of fixed gains that pull opposite ways."""
     gains = [(gain, read(gain, fixed_only=True)) for gain in b._present(GAINS)]
+    points = len(b.gain_p)
     for (one, first), (other, second) in combinations(gains, 2):
         if not first.size or not second.size:
             continue
-        if not first.size == second.size == len(b.time):
+        if not first.size == second.size == points:
             # The entries cannot be paired by time, so pair the extremes.
             first, second = np.array([first.min(), first.max()]), np.array([second.max(), second.min()])
         products = first * second

@@ -32,10 +32,13 @@ def add_lag(m, gain, time_constant):
 
 def discretise(m, nfe=10, *, radau=False):
     """Apply backward differences, or three-point Radau collocation, which is of fifth order."""
+    time = m.fs.time if hasattr(m, "fs") else None
     if radau:
-        TransformationFactory("dae.collocation").apply_to(m, nfe=nfe, ncp=3, scheme="LAGRANGE-RADAU")
+        TransformationFactory("dae.collocation").apply_to(
+            m, wrt=time, nfe=nfe, ncp=3, scheme="LAGRANGE-RADAU"
+        )
     else:
-        TransformationFactory("dae.finite_difference").apply_to(m, nfe=nfe, scheme="BACKWARD")
+        TransformationFactory("dae.finite_difference").apply_to(m, wrt=time, nfe=nfe, scheme="BACKWARD")
 
 
 def controller_alone(measurement=0.0, *, horizon=10, nfe=10, radau=False, **options):
