@@ -1,0 +1,41 @@
+"""Array types, and a way to call CasADi functions on NumPy arrays without copies."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+
+def ranges(starts: Ints, stops: Ints) -> Ints:
+    """Join `range(start, stop)` for every pair."""
+    lengths = stops - starts
+    offsets = np.repeat(starts - np.cumsum(lengths) + lengths, lengths)
+    return offsets + np.arange(len(offsets))
+
+
+class Call:
+    """A CasADi function bound to arrays: fill `inputs`, call `run()`, read `outputs`.
+
+    An ordinary call converts every argument and costs tens of microseconds. This costs under one.
+    """
+
+    def __init__(self, function: Any) -> None:
+        self.inputs = [np.zeros(function.nnz_in(i)) for i in range(function.n_in())]
+        self.outputs = [np.zeros(function.nnz_out(i)) for i in range(function.n_out())]
+        self._function = function
+        self._buffer, self.run = function.buffer()
+        for i, array in enumerate(self.inputs):
+            self._buffer.set_arg(i, array.data)
+        for i, array in enumerate(self.outputs):
+            self._buffer.set_res(i, array.data)
+
+    def __call__(self, *arguments: Floats) -> list[Floats]:
+        """Evaluate. The next call overwrites the arrays that this one returns."""
+        for array, argument in zip(self.inputs, arguments, strict=True):
+            array[:] = argument
+        self.run()
+        return self.outputs

@@ -1,0 +1,131 @@
+"""Solves one block by ever more expensive methods, until one finds an acceptable root."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from pidflow.engine.arrays import Floats
+from pidflow.engine.continuation import follow
+from pidflow.engine.ipopt import QUIET, run
+from pidflow.engine.newton import Outcome, Rules, newton
+from pidflow.engine.problem import Problem
+
+_RANDOM_STARTS = 12
+_ESTIMATE_TOLERANCE = 1e-4
+
+
+class Verdict(NamedTuple):
+    """An acceptable root, or the most telling point that was found."""
+
+    point: Floats
+    solved: bool
+    #: Whether the point is a root, but beyond the bounds of its variables.
+    out_of_bounds: bool = False
+    #: Why an estimator refused a root.
+    refusal: str | None = None
+
+
+def solve_block(problem: Problem, start: Floats, other_start: Floats) -> Verdict:
+    """Find the root that continues `start`: within bounds, with no sign changed that could be kept."""
+    nearest = Outcome(start, np.inf)
+    second_best: Floats | None = None
+    rejected: Verdict | None = None
+    for outcome in _attempts(problem, start, other_start):
+        if outcome is None:
+            if second_best is not None:
+                break
+            continue
+        if not outcome.converged:
+            nearest = min(nearest, outcome, key=lambda candidate: candidate.error)
+            continue
+        verdict = _judge(problem, _unmirrored(problem, outcome.point))
+        if not verdict.solved:
+            rejected = rejected or (verdict if verdict.out_of_bounds or verdict.refusal else None)
+        elif not outcome.folded and not problem.mirrored(verdict.point).any():
+            return verdict
+        elif (
+            second_best is None
+            or problem.mirrored(verdict.point).sum() <= problem.mirrored(second_best).sum()
+        ):
+            second_best = verdict.point
+    if second_best is not None:
+        return Verdict(second_best, solved=True)
+    return rejected or Verdict(nearest.point, solved=False)
+
+
+def _attempts(problem: Problem, start: Floats, other_start: Floats) -> Iterator[Outcome | None]:
+    """Each method in turn. At a None, a root that crossed a fold or changed a sign is good enough."""
+    start = Rules(estimates=True).apply(problem, start, np.clip(start, problem.lower, problem.upper))
+    yield newton(problem, start, Rules())
+    # At zero, an unknown that enters as a square gives Newton's method no direction.
+    lifted = np.where(problem.shape.even & (np.abs(start) < problem.floors), 0.1 * problem.nominal, start)
+    starts = [start] if np.array_equal(start, lifted) else [lifted, start]
+    if len(starts) > 1:
+        yield newton(problem, lifted, Rules())
+    yield follow(problem, starts[0])
+    yield None
+    if problem.estimators:
+        yield newton(problem, starts[0], Rules(estimates=True))
+    for point in starts:
+        yield newton(problem, point, Rules(bounds=False, signs=False))
+        yield newton(problem, point, Rules(damping=False))._replace(folded=False)
+    yield None
+    ones = np.where(np.abs(start) < problem.floors, np.sign(problem.nominal), start)
+    for point in (other_start, ones):
+        if not np.array_equal(point, start):
+            yield newton(problem, point, Rules(estimates=True))._replace(folded=False)
+    yield _by_ipopt(problem, starts[0])
+    yield follow(problem, starts[0], direction=-1)
+    yield None
+    generator = np.random.default_rng(0)
+    for spread in np.geomspace(0.01, 3, _RANDOM_STARTS):
+        point = (lifted + problem.floors) * np.exp(spread * generator.standard_normal(problem.size))
+        point = Rules(estimates=True).apply(problem, point, start)
+        yield newton(problem, point, Rules())._replace(folded=False)
+        yield None
+    yield follow(problem, np.clip(ones, problem.lower, problem.upper))
+
+
+def _unmirrored(problem: Problem, root: Floats) -> Floats:
+    """Of the roots that differ by signs which an equation cannot tell, take one with few changes."""
+    for index in np.flatnonzero(problem.mirrored(root))[:20]:
+        if problem.mirrored(root)[index]:
+            flipped = root.copy()
+            flipped[index] *= -1
+            outcome = newton(problem, flipped, Rules(bounds=False, signs=False))
+            if outcome.converged and problem.mirrored(outcome.point).sum() < problem.mirrored(root).sum():
+                root = outcome.point
+    return root
+
+
+def _judge(problem: Problem, root: Floats) -> Verdict:
+    try:
+        for _ in range(3):
+            estimate = problem.estimated(root)
+            if (np.abs(estimate - root) <= _ESTIMATE_TOLERANCE * (np.abs(root) + problem.floors)).all():
+                outside = bool(problem.outside_bounds(root).any())
+                return Verdict(root, solved=not outside, out_of_bounds=outside)
+            outcome = newton(problem, estimate, Rules(estimates=True))
+            if not outcome.converged:
+                break
+            root = outcome.point
+    except ValueError as refusal:
+        return Verdict(root, solved=False, refusal=str(refusal))
+    return Verdict(root, solved=False, out_of_bounds=bool(problem.outside_bounds(root).any()))
+
+
+def _by_ipopt(problem: Problem, start: Floats) -> Outcome:
+    """Minimise the residuals with an interior point, which copes with bounds and singular Jacobians."""
+    unknowns, _, inputs, residuals, _ = problem.shape.symbolic
+    here = problem.linearise(start)
+    rows, columns = (1.0, np.abs(start) + 1) if here is None else (here.row_scales, here.column_scales)
+    scaled = ca.SX.sym("scaled", problem.size)
+    function = ca.Function("residuals", [unknowns, inputs], [residuals])
+    program = {"x": scaled, "f": 0, "g": function(scaled * columns, problem.inputs) / rows}
+    solver = ca.nlpsol("block", "ipopt", program, {**QUIET, "ipopt.max_iter": 300})
+    found = run(
+        solver, x0=start / columns, lbx=problem.lower / columns, ubx=problem.upper / columns, lbg=0, ubg=0
+    )
+    return newton(problem, found["x"].full().ravel() * columns, Rules(signs=False))._replace(folded=False)

@@ -1,0 +1,188 @@
+"""Many Pyomo expressions, compiled by pattern and evaluated on one vector of values."""
+
+import contextlib
+import gc
+import sys
+from array import array
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from pyomo.common.numeric_types import native_numeric_types
+
+from pidflow.engine.arrays import Call, Floats, Ints, Mask
+from pidflow.engine.external import Externals
+from pidflow.engine.pattern import Pattern
+from pidflow.engine.walker import walk
+from pidflow.errors import SpecificationError
+
+
+class Row(NamedTuple):
+    """The expression `left - right`, and the Pyomo component that it came from."""
+
+    left: Any
+    right: Any
+    owner: Any
+
+
+class Group(NamedTuple):
+    """The instances of one pattern."""
+
+    pattern: Pattern
+    rows: Ints
+    #: For each instance, the position of each slot in the vector of values.
+    positions: Ints
+
+
+@dataclass
+class _Instances:
+    n_leaves: int
+    rows: array = field(default_factory=lambda: array("q"))
+    positions: array = field(default_factory=lambda: array("q"))
+    distinct_constants: dict[tuple[float, ...], int] = field(default_factory=dict)
+    which_constants: array = field(default_factory=lambda: array("q"))
+
+
+@contextlib.contextmanager
+def bulk_work() -> Iterator[None]:
+    """Allow deep expressions, and pause the garbage collector, which would scan the model many times."""
+    limit, collecting = sys.getrecursionlimit(), gc.isenabled()
+    sys.setrecursionlimit(max(limit, 200_000))
+    gc.disable()
+    try:
+        yield
+    finally:
+        sys.setrecursionlimit(limit)
+        if collecting:
+            gc.enable()
+
+
+class Equations:
+    """Compiled rows.
+
+    The vector of values holds the `leaves` (Vars and mutable Params), then the `constants` that
+    differ between the instances of a pattern. No method but `read` touches Pyomo.
+    """
+
+    def __init__(self, rows: Iterable[Row], leaves: Iterable[Any] = ()) -> None:
+        """Compile `rows`. Any `leaves` given come first in the vector, whether or not a row uses them."""
+        self.leaves: list[Any] = list(leaves)
+        self.position_of: dict[int, int] = {id(leaf): i for i, leaf in enumerate(self.leaves)}
+        self.owners: list[Any] = []
+        self.externals = Externals()
+        self.groups: list[Group] = []
+        with bulk_work():
+            self.constants = self._compile(self._walk(rows))
+        self.n_rows = len(self.owners)
+        self.n_values = len(self.leaves) + len(self.constants)
+        self._index_rows()
+
+    def _walk(self, rows: Iterable[Row]) -> dict[tuple[Any, ...], _Instances]:
+        found: dict[tuple[Any, ...], _Instances] = {}
+        position_of, known = self.position_of, self.leaves
+        for left, right, owner in rows:
+            try:
+                tokens, leaves, constants = walk(left, right)
+            except SpecificationError as error:
+                raise SpecificationError(f"{owner.name}: {error}") from None
+            instances = found.get(tokens)
+            if instances is None:
+                instances = found[tokens] = _Instances(len(leaves))
+            for leaf in leaves:
+                position = position_of.get(id(leaf))
+                if position is None:
+                    position = position_of[id(leaf)] = len(known)
+                    known.append(leaf)
+                instances.positions.append(position)
+            distinct = instances.distinct_constants
+            instances.which_constants.append(distinct.setdefault(constants, len(distinct)))
+            instances.rows.append(len(self.owners))
+            self.owners.append(owner)
+        return found
+
+    def _compile(self, found: dict[tuple[Any, ...], _Instances]) -> Floats:
+        pieces, start = [np.zeros(0)], len(self.leaves)
+        for tokens, instances in found.items():
+            rows = np.array(instances.rows, dtype=np.intp)
+            table = np.array(list(instances.distinct_constants), dtype=float)
+            varies = (table != table[0]).any(axis=0)
+            own = table[:, varies][np.array(instances.which_constants)]
+            positions = np.hstack(
+                [
+                    np.array(instances.positions, dtype=np.intp).reshape(len(rows), instances.n_leaves),
+                    np.arange(start, start + own.size).reshape(own.shape),
+                ]
+            )
+            pieces.append(own.ravel())
+            start += own.size
+            pattern = Pattern(tokens, instances.n_leaves, table[0], varies, self.externals)
+            self.groups.append(Group(pattern, rows, positions))
+        return np.concatenate(pieces)
+
+    def _index_rows(self) -> None:
+        #: Row `i` has the pattern of `groups[group_of[i]]`, on `slots[starts[i]:starts[i + 1]]`.
+        self.group_of: Ints = np.zeros(self.n_rows, dtype=np.intp)
+        for number, group in enumerate(self.groups):
+            self.group_of[group.rows] = number
+        widths = np.array([group.pattern.n_slots for group in self.groups], dtype=np.intp)
+        self.starts: Ints = np.concatenate([[0], np.cumsum(widths[self.group_of])])
+        self.slots: Ints = np.zeros(self.starts[-1], dtype=np.intp)
+        self._depends: Mask = np.zeros(self.starts[-1], dtype=bool)
+        for group in self.groups:
+            self.slots[self._entries(group)] = group.positions
+            self._depends[self._entries(group)] = group.pattern.depends
+
+    def _entries(self, group: Group) -> Ints:
+        return self.starts[group.rows, None] + np.arange(group.pattern.n_slots)
+
+    def read(self) -> Floats:
+        """The vector of values as the model has them now, with NaN for a leaf that has none."""
+        values = [leaf.value if leaf.is_variable_type() else leaf(exception=False) for leaf in self.leaves]
+        numbers = [value if value.__class__ in native_numeric_types else np.nan for value in values]
+        return np.concatenate([np.array(numbers, dtype=float), self.constants])
+
+    def incidence(self) -> Any:
+        """A sparse matrix with an entry wherever a row depends on a value."""
+        return self._matrix(np.ones(len(self.slots), dtype=np.int8))
+
+    def residuals(self, values: Floats, rows: Mask | None = None) -> Floats:
+        """The value of each row. Those outside `rows` are left at zero."""
+        found = np.zeros(self.n_rows)
+        for group in self.groups_among(rows):
+            found[group.rows] = self._map(group, group.pattern.value, values)[0]
+        return found
+
+    def measure(self, values: Floats, floors: Floats, rows: Mask | None = None) -> tuple[Floats, Floats]:
+        """The value of each row, and the size of its terms when each value is raised by its floor."""
+        residuals, sizes = np.zeros(self.n_rows), np.zeros(self.n_rows)
+        raised = np.abs(values) + floors
+        for group in self.groups_among(rows):
+            residuals[group.rows], sizes[group.rows] = self._map(group, group.pattern.measure, values, raised)
+        return residuals, sizes
+
+    def jacobian(self, values: Floats, rows: Mask | None = None) -> Any:
+        """The sparse derivative of each row by each value."""
+        entries = np.zeros(len(self.slots))
+        for group in self.groups_among(rows):
+            entries[self._entries(group).ravel()] = self._map(group, group.pattern.gradient, values)[0]
+        return self._matrix(entries)
+
+    def groups_among(self, rows: Mask | None) -> Iterator[Group]:
+        """The groups, cut down to some of the rows."""
+        for group in self.groups:
+            wanted = slice(None) if rows is None else rows[group.rows]
+            if len(group.rows[wanted]):
+                yield Group(group.pattern, group.rows[wanted], group.positions[wanted])
+
+    def _map(self, group: Group, function: Any, *vectors: Floats) -> list[Floats]:
+        found = Call(function.map(len(group.rows)))(*(v[group.positions].ravel() for v in vectors))
+        self.externals.raise_if_interrupted()
+        return found
+
+    def _matrix(self, entries: Any) -> Any:
+        starts = np.concatenate([[0], np.cumsum(self._depends)])[self.starts]
+        return sp.csr_array(
+            (entries[self._depends], self.slots[self._depends], starts), shape=(self.n_rows, self.n_values)
+        )

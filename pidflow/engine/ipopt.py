@@ -1,0 +1,223 @@
+"""A whole system as one problem for the IPOPT in the CasADi wheel."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+import scipy.sparse as sp
+
+from pidflow.engine.arrays import Floats, Ints, Mask
+from pidflow.engine.equations import Group
+from pidflow.engine.system import System
+from pidflow.errors import SpecificationError
+
+QUIET = {"print_time": False, "show_eval_warnings": False, "ipopt.print_level": 0, "ipopt.sb": "yes"}
+# The wheel has none of the HSL solvers, which IDAES asks for by default.
+_HSL_SOLVERS = frozenset({"ma27", "ma57", "ma77", "ma86", "ma97"})
+_CONVERGED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found")
+
+
+class Answer(NamedTuple):
+    """Where IPOPT stopped. The multipliers are those of `minimise sense * objective + y * row`."""
+
+    values: Floats
+    status: str
+    iterations: int
+    row_multipliers: Floats
+    bound_multipliers: Floats
+
+    @property
+    def converged(self) -> bool:
+        return self.status in _CONVERGED
+
+
+class Scales(NamedTuple):
+    """The sizes by which values and rows are divided. The objective takes that of its first row."""
+
+    values: Floats
+    rows: Floats
+
+
+def run(solver: Any, **arguments: Any) -> Any:
+    """Call a CasADi solver, and pass on a Ctrl-C, which it turns into a status."""
+    try:
+        found = solver(**arguments)
+    except SystemError as error:
+        if isinstance(error.__cause__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
+    if solver.stats()["return_status"] == "NonIpopt_Exception_Thrown":
+        raise KeyboardInterrupt
+    return found
+
+
+def solve_simultaneously(
+    system: System,
+    start: Floats,
+    bounds: Floats,
+    scales: Scales,
+    *,
+    options: Mapping[str, Any],
+    tee: bool = False,
+    exact_hessian: bool = True,
+) -> Answer:
+    """Run IPOPT on every row that has a free variable. `options` are IPOPT's own."""
+    free = np.flatnonzero(system.free)
+    constraints = ~system.objective & ~system.constant_rows()
+    if not len(free):
+        return Answer(start, "Solve_Succeeded", 0, np.zeros(len(constraints)), np.zeros(len(start)))
+    program = _Program(system, constraints, start, scales)
+    settings = {**_settings(options, tee), "grad_f": program.gradient(), "jac_g": program.jacobian()}
+    if exact_hessian and options.get("hessian_approximation") != "limited-memory":
+        settings["hess_lag"] = program.hessian()
+    else:
+        settings["ipopt.hessian_approximation"] = "limited-memory"
+    try:
+        solver = ca.nlpsol("model", "ipopt", program.functions, settings)
+    except RuntimeError as error:
+        raise SpecificationError(
+            f"IPOPT refused the options {dict(options)}: {str(error).splitlines()[-1].split(': ', 1)[-1]}"
+        ) from None
+    size = scales.values[free]
+    found = run(
+        solver,
+        x0=start[free] / size,
+        lbx=bounds[0, free] / size,
+        ubx=bounds[1, free] / size,
+        lbg=np.where(system.inequalities[constraints], -np.inf, 0),
+        ubg=0,
+    )
+    system.equations.externals.raise_if_interrupted()
+    values, by_row, by_bound = start.copy(), np.zeros(len(constraints)), np.zeros(len(start))
+    values[free] = found["x"].full().ravel() * size
+    by_row[constraints] = found["lam_g"].full().ravel() * program.objective_scale / scales.rows[constraints]
+    by_bound[free] = found["lam_x"].full().ravel() * program.objective_scale / size
+    stats = solver.stats()
+    return Answer(values, stats["return_status"], stats["iter_count"], by_row, by_bound)
+
+
+def _settings(options: Mapping[str, Any], tee: bool) -> dict[str, Any]:
+    settings = {**QUIET, "no_nlp_grad": True, "calc_lam_p": False, "inputs_check": False}
+    settings["ipopt.print_level"] = 5 if tee else 0
+    for name, value in options.items():
+        if name == "linear_solver" and value in _HSL_SOLVERS:
+            value = "mumps"
+        if name not in ("halt_on_ampl_error", "wantsol") and (tee or name != "print_level"):
+            settings[f"ipopt.{name}"] = value
+    return settings
+
+
+class _Program:
+    """The scaled problem and its derivatives, assembled from those of the patterns.
+
+    Differentiating the whole graph instead would take time that grows faster than the model.
+    """
+
+    def __init__(self, system: System, constraints: Mask, start: Floats, scales: Scales) -> None:
+        self._scales = scales
+        free = np.flatnonzero(system.free)
+        self._n, self._m = len(free), int(constraints.sum())
+        self._column = np.full(len(start), -1)
+        self._column[free] = np.arange(self._n)
+        # The objective is assembled as one more constraint, the last.
+        self._target = np.where(system.objective, self._m, np.cumsum(constraints) - 1)
+        self.objective_scale = float(scales.rows[system.objective][0]) if system.objective.any() else 1.0
+        self._weight = np.where(system.objective, system.sense / self.objective_scale, 1 / scales.rows)
+        self._x, self._p = ca.MX.sym("x", self._n), ca.MX.sym("p", 0)
+        known = np.nan_to_num(start, posinf=np.inf, neginf=-np.inf)
+        values = ca.vertcat(self._x * scales.values[free], ca.DM(known))
+        source = np.where(system.free, self._column, self._n + np.arange(len(start)))
+        self._constraints = self._select(system, constraints, values, source)
+        self._objective = self._select(system, system.objective, values, source)
+        self._f, self._g = (
+            self._values(self._objective)[self._m],
+            self._values(self._constraints)[: self._m, 0],
+        )
+        self.functions = {"x": self._x, "p": self._p, "f": self._f, "g": self._g}
+
+    @staticmethod
+    def _select(system: System, rows: Mask, values: Any, source: Ints) -> list[tuple[Group, Any]]:
+        """The groups among some rows, each with its slots as a matrix: a column for each instance."""
+        return [
+            (
+                group,
+                ca.reshape(values[source[group.positions].ravel().tolist()], *group.positions.shape[::-1]),
+            )
+            for group in system.equations.groups_among(rows)
+        ]
+
+    def _values(self, groups: list[tuple[Group, Any]]) -> Any:
+        pieces = [
+            (
+                group.pattern.value.map(len(group.rows))(slots),
+                self._target[group.rows],
+                0,
+                self._weight[group.rows],
+            )
+            for group, slots in groups
+        ]
+        return ca.densify(_assemble(pieces, (self._m + 1, 1)))
+
+    def _first_derivatives(self, groups: list[tuple[Group, Any]], n_rows: int, first_row: int) -> Any:
+        pieces = []
+        for group, slots in groups:
+            rows, positions = group.rows[:, None], group.positions
+            columns = np.where(group.pattern.depends, self._column[positions], -1)
+            if (columns >= 0).any():
+                entries = group.pattern.gradient.map(len(rows))(slots)
+                weights = self._weight[rows] * self._scales.values[positions]
+                pieces.append((entries, self._target[rows] - first_row, columns, weights))
+        return _assemble(pieces, (n_rows, self._n))
+
+    def gradient(self) -> Any:
+        gradient = ca.densify(self._first_derivatives(self._objective, 1, self._m).T)
+        return ca.Function("gradient", [self._x, self._p], [self._f, gradient])
+
+    def jacobian(self) -> Any:
+        return ca.Function(
+            "jacobian", [self._x, self._p], [self._g, self._first_derivatives(self._constraints, self._m, 0)]
+        )
+
+    def hessian(self) -> Any:
+        by_objective, by_row = ca.MX.sym("sigma"), ca.MX.sym("lambda", self._m)
+        multipliers, pieces = ca.vertcat(by_row, by_objective), []
+        for group, slots in self._constraints + self._objective:
+            pattern, positions = group.pattern, group.positions
+            wanted = np.flatnonzero((self._column[positions] >= 0).any(axis=0))
+            if not len(wanted):
+                continue
+            symbols, multiplier = pattern.slots[wanted.tolist()], ca.SX.sym("multiplier")
+            matrix = ca.triu(
+                ca.jacobian(pattern.gradient_expression[wanted.tolist()], symbols, {"symmetric": True})
+            )
+            if not matrix.nnz():
+                continue
+            entries = multiplier * ca.vertcat(*matrix.nonzeros())
+            function = ca.Function("hessian", [pattern.slots, multiplier], [entries], {"cse": True})
+            first, second = (positions[:, wanted[side]] for side in matrix.sparsity().get_triplet())
+            columns = self._column[first], self._column[second]
+            weights = (
+                self._weight[group.rows, None] * self._scales.values[first] * self._scales.values[second]
+            )
+            mapped = function.map(len(group.rows))(slots, multipliers[self._target[group.rows].tolist()].T)
+            pieces.append((mapped, np.minimum(*columns), np.maximum(*columns), weights))
+        hessian = _assemble(pieces, (self._n, self._n))
+        return ca.Function("hessian", [self._x, self._p, by_objective, by_row], [hessian])
+
+
+def _assemble(pieces: list[Any], shape: tuple[int, int]) -> Any:
+    """Sum pieces `(entries, rows, columns, weights)` into a sparse matrix. An index of -1 drops its entry."""
+    if not pieces:
+        return ca.MX(*shape)
+    indices = [np.broadcast_arrays(*piece[1:]) for piece in pieces]
+    rows, columns, weights = (np.concatenate([each[k].ravel() for each in indices]) for k in range(3))
+    kept = np.flatnonzero((rows >= 0) & (columns >= 0))
+    if not len(kept):
+        return ca.MX(*shape)
+    cells, cell_of = np.unique(columns[kept] * shape[0] + rows[kept], return_inverse=True)
+    starts = np.searchsorted(cells, np.arange(shape[1] + 1) * shape[0])
+    sparsity = ca.Sparsity(*shape, starts.tolist(), (cells % shape[0]).tolist())
+    summation = sp.csc_matrix((weights[kept], (cell_of, kept)), shape=(len(cells), len(rows)))
+    entries = ca.vertcat(*(ca.vec(piece[0]) for piece in pieces))
+    return ca.MX(sparsity, ca.mtimes(ca.DM(summation), entries))

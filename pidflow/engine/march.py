@@ -1,0 +1,179 @@
+"""Solves a square system stage after stage, each from the solution of the one before."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pidflow.engine.arrays import Floats, Ints
+from pidflow.engine.careful import Verdict, solve_block
+from pidflow.engine.problem import Estimator, Problem
+from pidflow.engine.residuals import BOUND_SLACK, SMALLEST_NOMINAL, widened
+from pidflow.engine.shapes import Part, Shape, Shapes
+from pidflow.engine.stepper import Stepper
+from pidflow.engine.structure import Order
+from pidflow.engine.system import System
+
+# Compiling a stage costs about as much as solving this many carefully.
+_USES_THAT_REPAY_COMPILING = 4
+_LARGEST_COMPILED = 20_000
+
+
+class Failure(NamedTuple):
+    """The block at which a march stopped."""
+
+    part: Part
+    verdict: Verdict
+    #: The positions of the unknowns that were not solved.
+    unsolved: Ints
+
+
+class Marched(NamedTuple):
+    """The values and nominal sizes after a march, and how it went."""
+
+    values: Floats
+    nominal: Floats
+    failure: Failure | None
+    #: How many stages needed the careful methods.
+    careful_stages: int
+
+
+@dataclass
+class _Stage:
+    part: Part
+    #: The block number of each row.
+    block_of: Ints
+    columns: Ints
+    #: Where the stepper's arguments and results are in the march's memory.
+    gather: Ints
+    scatter: Ints
+    stepper: Stepper | None = None
+    blocks: list[Part] | None = None
+
+
+class March:
+    """A plan for solving the equalities of a system. One thread may run it at a time."""
+
+    def __init__(
+        self,
+        system: System,
+        rows: Ints,
+        order: Order,
+        previous: Ints,
+        estimators: Sequence[Estimator] = (),
+    ) -> None:
+        """Plan the march.
+
+        Args:
+            system: The equations.
+            rows: The rows to solve.
+            order: Their order, with columns that are positions in the vector of values.
+            previous: For each position, the one whose solution is its best guess, or itself.
+            estimators: Direct ways to compute unknowns.
+        """
+        self._system, self._previous = system, previous
+        self._shapes = Shapes(system.equations)
+        self._steppers: dict[Shape, Stepper] = {}
+        self._estimator_of = {int(e.outputs[0]): e for e in estimators}
+        by_stage = np.argsort(order.stage, kind="stable")
+        groups = np.split(by_stage, np.flatnonzero(np.diff(order.stage[by_stage])) + 1) if len(rows) else []
+        self._stages = [self._stage(rows[g], order.column[g], order.block[g]) for g in groups]
+        self.compile(_USES_THAT_REPAY_COMPILING)
+
+    def __len__(self) -> int:
+        return len(self._stages)
+
+    def _stage(self, rows: Ints, columns: Ints, block_of: Ints) -> _Stage:
+        part, size = self._shapes.cut(rows, columns), len(self._previous)
+        before, unknowns = self._previous[part.unknowns], part.unknowns
+        gather = np.concatenate(
+            [part.inputs, before, size + before, 2 * size + unknowns, 3 * size + unknowns]
+        )
+        return _Stage(part, block_of, columns, gather, np.concatenate([unknowns, size + unknowns]))
+
+    def compile(self, uses: int = 1) -> None:
+        """Compile every shape of stage that occurs at least `uses` times."""
+        counts: dict[Shape, int] = {}
+        for stage in self._stages:
+            counts[stage.part.shape] = counts.get(stage.part.shape, 0) + 1
+        for stage in self._stages:
+            shape = stage.part.shape
+            if shape not in self._steppers and counts[shape] >= uses and shape.size <= _LARGEST_COMPILED:
+                self._steppers[shape] = self._stepper(stage)
+            stage.stepper = self._steppers.get(shape)
+
+    def _stepper(self, stage: _Stage) -> Stepper:
+        part = stage.part
+        by_position = np.argsort(part.unknowns)
+        blocks, even = [], np.zeros(part.shape.size, dtype=bool)
+        for block in self._blocks(stage):
+            unknowns = by_position[np.searchsorted(part.unknowns, block.unknowns, sorter=by_position)]
+            blocks.append((np.searchsorted(part.rows, block.rows), unknowns))
+            even[unknowns] = block.shape.even
+        return Stepper(part.shape, blocks, even)
+
+    def _blocks(self, stage: _Stage) -> list[Part]:
+        if stage.blocks is None:
+            by_block = np.argsort(stage.block_of, kind="stable")
+            groups = np.split(by_block, np.flatnonzero(np.diff(stage.block_of[by_block])) + 1)
+            stage.blocks = [self._shapes.cut(stage.part.rows[g], stage.columns[g]) for g in groups]
+        return stage.blocks
+
+    def run(
+        self, start: Floats, nominal: Floats, bounds: Floats, progress: Callable[[int], None] | None = None
+    ) -> Marched:
+        """March from `start`, which holds the known values and a guess for every unknown.
+
+        `nominal` is the signed size that each unknown is expected to have. `progress` is given
+        the number of stages done.
+        """
+        memory = np.concatenate([start, nominal, bounds.ravel()])
+        values, nominal = memory[: len(start)], memory[len(start) : 2 * len(start)]
+        externals = self._system.equations.externals
+        externals.last_error = None
+        careful_stages = 0
+        for number, stage in enumerate(self._stages):
+            if progress is not None:
+                progress(number)
+            call = stage.stepper and stage.stepper.call
+            if call:
+                memory.take(stage.gather, out=call.inputs[0], mode="clip")
+                call.run()
+                if call.outputs[1][0]:
+                    memory[stage.scatter] = call.outputs[0]
+                    continue
+            careful_stages += 1
+            blocks = self._blocks(stage)
+            for index, block in enumerate(blocks):
+                externals.raise_if_interrupted()
+                verdict = self._solve_carefully(block, values, nominal, bounds, start)
+                if not verdict.solved:
+                    externals.raise_if_interrupted()
+                    rest = [*blocks[index:], *(later.part for later in self._stages[number + 1 :])]
+                    failure = Failure(block, verdict, np.concatenate([part.unknowns for part in rest]))
+                    return Marched(values, nominal, failure, careful_stages)
+        externals.raise_if_interrupted()
+        return Marched(values.copy(), nominal.copy(), None, careful_stages)
+
+    def _solve_carefully(
+        self, block: Part, values: Floats, nominal: Floats, bounds: Floats, start: Floats
+    ) -> Verdict:
+        unknowns, before = block.unknowns, self._previous[block.unknowns]
+        own = set(unknowns.tolist())
+        estimators = [
+            estimator
+            for position in own & self._estimator_of.keys()
+            if own.issuperset((estimator := self._estimator_of[position]).outputs.tolist())
+        ]
+        expected = nominal[before]
+        problem = Problem(block, values, expected, widened(bounds[:, unknowns], expected), estimators)
+        with np.errstate(all="ignore"):
+            verdict = solve_block(problem, values[before], start[unknowns])
+        root = values[unknowns] = verdict.point
+        # A guess says little about a variable's size, so the first solution replaces it.
+        guessed = np.minimum(np.abs(expected), np.where(block.shape.even, 1, SMALLEST_NOMINAL))
+        size = np.maximum(np.where(before == unknowns, guessed, np.abs(expected)), np.abs(root))
+        clear_of_zero = np.abs(root) > BOUND_SLACK * np.abs(expected)
+        nominal[unknowns] = np.copysign(size, np.where(clear_of_zero, root, expected))
+        return verdict

@@ -1,0 +1,76 @@
+"""One shape of equation, compiled once for all of its instances."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pidflow.engine import tree
+from pidflow.engine.arrays import Floats, Mask
+from pidflow.engine.external import Externals
+
+
+class Pattern:
+    """A scalar function of numbered slots.
+
+    The first `n_leaves` slots take variables and mutable parameters. The others take the constants
+    that differ between instances. Constants that all instances share are part of the function.
+    """
+
+    def __init__(
+        self, tokens: Sequence[Any], n_leaves: int, constants: Floats, varies: Mask, externals: Externals
+    ) -> None:
+        self.n_leaves = n_leaves
+        self.n_slots = n_leaves + int(varies.sum())
+        self.slots = ca.SX.sym("slot", self.n_slots)
+        symbols = ca.vertsplit(self.slots) if self.n_slots else []
+        own = iter(symbols[n_leaves:])
+        numbers = [next(own) if v else c for c, v in zip(constants.tolist(), varies, strict=True)]
+        root = tree.build(tokens, symbols, numbers, externals)
+        sizes = ca.SX.sym("size", self.n_slots)
+        size = tree.term_size(root, ca.vertsplit(sizes) if self.n_slots else [])
+
+        self.expression = ca.cse(ca.densify(root.value))
+        #: slots -> residual
+        self.value = ca.Function("value", [self.slots], [self.expression])
+        #: slots, their sizes -> residual, the size of its terms
+        self.measure = ca.Function(
+            "measure", [self.slots, sizes], [self.expression, ca.densify(size)], {"cse": True}
+        )
+        #: The slots on which the residual depends. A zero coefficient leaves one out.
+        self.depends: Mask = np.zeros(self.n_slots, dtype=bool)
+        if self.n_slots:
+            self.depends[:] = ca.which_depends(self.expression, self.slots, 1, False)
+        changes = root.odd | root.mixed
+        #: The slots whose sign makes no difference, which gives the equation a mirror root.
+        self.even: Mask = self.depends & [i < n_leaves and not changes >> i & 1 for i in range(self.n_slots)]
+        #: A measure of the work in one evaluation.
+        self.cost: int = self.value.n_instructions()
+
+    @cached_property
+    def gradient_expression(self) -> Any:
+        return ca.densify(ca.gradient(self.expression, self.slots))
+
+    @cached_property
+    def gradient(self) -> Any:
+        """slots -> the derivative by each"""
+        return ca.Function("gradient", [self.slots], [self.gradient_expression], {"cse": True})
+
+    @cached_property
+    def curvature(self) -> Any:
+        """A sparse matrix that tells whether the derivative by one leaf depends on another."""
+        leaves = self.slots[: self.n_leaves, 0]
+        return ca.DM(ca.jacobian_sparsity(self.gradient_expression[: self.n_leaves, 0], leaves), 1).sparse()
+
+    @cached_property
+    def explicit(self) -> Mask:
+        """The leaves that enter with a constant coefficient, so that one division gives them."""
+        return self.depends[: self.n_leaves] & (self.curvature.getnnz(axis=1) == 0)
+
+    @cached_property
+    def coefficients(self) -> Any:
+        """slots -> the coefficient of each `explicit` leaf, and zero for the others"""
+        wanted = ca.DM(self.explicit.astype(float)) * self.gradient_expression[: self.n_leaves, 0]
+        return ca.Function("coefficients", [self.slots], [ca.densify(wanted)])

@@ -1,0 +1,172 @@
+"""The bundled IPOPT as a Pyomo solver, and the switch that makes IDAES use it."""
+
+import time
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.collections import ComponentMap
+from pyomo.contrib.solver.common.base import Availability, LegacySolverWrapper, SolverBase
+from pyomo.contrib.solver.common.config import SolverConfig
+from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.solution_loader import SolutionLoader
+from pyomo.contrib.solver.common.util import NoOptimalSolutionError
+from pyomo.repn.plugins.nl_writer import NLWriter
+
+from pidflow.engine.ipopt import Answer, Scales, solve_simultaneously
+from pidflow.engine.residuals import TOLERANCE, relative_errors
+from pidflow.engine.system import System
+
+NAME = "pidflow_ipopt"
+# The names by which IDAES asks for IPOPT.
+_REPLACED = ("ipopt", "ipopt_v2")
+_CONDITIONS = {
+    "Infeasible_Problem_Detected": TerminationCondition.locallyInfeasible,
+    "Maximum_Iterations_Exceeded": TerminationCondition.iterationLimit,
+    "Maximum_CpuTime_Exceeded": TerminationCondition.maxTimeLimit,
+    "Maximum_WallTime_Exceeded": TerminationCondition.maxTimeLimit,
+    "Search_Direction_Becomes_Too_Small": TerminationCondition.minStepLength,
+    "Diverging_Iterates": TerminationCondition.unbounded,
+}
+
+
+class BundledIpopt(SolverBase):
+    """Plain IPOPT, in this process, from the values that the model holds."""
+
+    CONFIG = SolverConfig()
+    CONFIG.declare("writer_config", NLWriter.CONFIG())
+
+    def available(self) -> Any:
+        return Availability.FullLicense
+
+    def version(self) -> tuple[int, ...]:
+        return (3, 14)
+
+    def is_persistent(self) -> bool:
+        return False
+
+    def solve(self, model: Any, **keywords: Any) -> Any:
+        started = time.perf_counter()
+        config = self.config(value=keywords, preserve_implicit=True)
+        system = System(model)
+        system.require_given_values()
+        answer = _solve(system, config)
+        results = Results()
+        results.solver_name, results.solver_version, results.solver_config = NAME, self.version(), config
+        results.extra_info.iteration_count, results.extra_info.status = answer.iterations, answer.status
+        results.termination_condition = _CONDITIONS.get(answer.status, TerminationCondition.error)
+        results.solution_status = SolutionStatus.infeasible
+        if answer.converged:
+            results.termination_condition = TerminationCondition.convergenceCriteriaSatisfied
+            results.solution_status = SolutionStatus.optimal
+            results.incumbent_objective = system.objective_value(answer.values) or 0.0
+        results.solution_loader = _Loader(model, system, answer)
+        results.timing_info.wall_time = time.perf_counter() - started
+        if config.raise_exception_on_nonoptimal_result and not answer.converged:
+            raise NoOptimalSolutionError()
+        if config.load_solutions:
+            results.solution_loader.load_solution()
+        return results
+
+
+def _solve(system: System, config: Any) -> Answer:
+    options = dict(config.solver_options.value())
+    if config.time_limit is not None:
+        options["max_wall_time"] = config.time_limit
+    scales = Scales(np.ones(len(system.values)), np.ones(system.equations.n_rows))
+    by_user = options.get("nlp_scaling_method") == "user-scaling"
+    if by_user or (config.writer_config.get("scale_model")._userSet and config.writer_config.scale_model):
+        scales = Scales(
+            *(1 / np.nan_to_num(f, nan=1) for f in (system.variable_scaling(), system.row_scaling()))
+        )
+    if by_user:
+        options["nlp_scaling_method"] = "none"
+    start = np.nan_to_num(system.values)
+    constant = system.constant_rows()
+    if constant.any() and relative_errors(system, start, start, constant).max() > TOLERANCE:
+        return Answer(start, "Infeasible_Problem_Detected", 0, np.zeros(len(constant)), np.zeros(len(start)))
+    return solve_simultaneously(
+        system, start, system.bounds(start), scales, options=options, tee=bool(config.tee)
+    )
+
+
+class _Loader(SolutionLoader):
+    def __init__(self, model: Any, system: System, answer: Answer) -> None:
+        self._pyomo_model, self._system, self._answer = model, system, answer
+
+    def get_number_of_solutions(self) -> int:
+        return 1
+
+    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Any:
+        return self._by_variable(self._answer.values, vars_to_load)
+
+    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Any:
+        return self._by_variable(-self._system.sense * self._answer.bound_multipliers, vars_to_load)
+
+    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
+        system, duals = self._system, {}
+        for row in np.flatnonzero(~system.objective).tolist():
+            constraint = system.equations.owners[row]
+            dual = -system.sense * system.orientations[row] * float(self._answer.row_multipliers[row])
+            duals[constraint] = duals.get(constraint, 0.0) + dual
+        return (
+            duals if cons_to_load is None else {constraint: duals[constraint] for constraint in cons_to_load}
+        )
+
+    def _by_variable(self, numbers: Any, variables: Sequence[Any] | None) -> Any:
+        system = self._system
+        positions = np.flatnonzero(system.free) if variables is None else system.positions(variables)
+        return ComponentMap((system.equations.leaves[i], float(numbers[i])) for i in positions if i >= 0)
+
+
+class _LegacyBundledIpopt(LegacySolverWrapper, BundledIpopt):
+    def _map_results(self, model: Any, results: Any) -> Any:
+        legacy_results, solution = super()._map_results(model, results)
+        # IDAES's logs quote this.
+        legacy_results.solver.message = f"Bundled IPOPT: {results.extra_info.status.replace('_', ' ')}"
+        return legacy_results, solution
+
+
+SolverFactory.register(NAME, doc="The IPOPT in the CasADi wheel")(BundledIpopt, _LegacyBundledIpopt)
+
+
+class Replacement:
+    """The effect of `use_bundled_ipopt()`. It lasts until `undo()`, or the end of a `with` block."""
+
+    def __init__(self) -> None:
+        factory = pyo.SolverFactory
+        self._replaced = [(name, factory.get_class(name), factory.doc(name)) for name in _REPLACED]
+        for name in _REPLACED:
+            factory.register(name, "The IPOPT in the CasADi wheel")(_LegacyBundledIpopt)
+
+    def undo(self) -> None:
+        """Give the names back to the solvers that had them."""
+        for name, solver, doc in self._replaced:
+            pyo.SolverFactory.register(name, doc)(solver)
+        self._replaced = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.undo()
+
+    def __repr__(self) -> str:
+        return "<'ipopt' and 'ipopt_v2' name the bundled IPOPT>" if self._replaced else "<undone>"
+
+
+def use_bundled_ipopt() -> Replacement:
+    """Make the names `ipopt` and `ipopt_v2` stand for the IPOPT that pip installed with pidflow.
+
+    IDAES's `get_solver()`, `initialize()`, Initializers and `initialize_by_time_element` then need
+    no executable. The change holds for the whole process; use the result in a `with` statement, or
+    call its `undo()`, to end it.
+    """
+    return Replacement()
+
+
+def is_replaced() -> bool:
+    """Whether `use_bundled_ipopt()` is in effect."""
+    return pyo.SolverFactory.get_class("ipopt") is _LegacyBundledIpopt

@@ -1,0 +1,77 @@
+"""A progress bar for long work: in a terminal or a notebook, and nowhere else."""
+
+import html
+import sys
+import threading
+from typing import Any, Self
+
+_DELAY, _INTERVAL = 1.0, 0.2
+
+
+class Progress:
+    """A context in which a bar appears once the work has taken a second.
+
+    `wanted` is True or False to force the bar on or off, and None to show it only to a person.
+    The work just sets attributes, and another thread draws them.
+    """
+
+    def __init__(self, wanted: bool | None = None) -> None:
+        self.label, self.done = "", 0
+        self.total: int | None = None
+        self._shown = _in_notebook() or sys.stderr.isatty() if wanted is None else wanted
+        self._delay = 0.0 if wanted else _DELAY
+        self._finished = threading.Event()
+        self._thread = threading.Thread(target=self._draw, daemon=True)
+
+    def begin(self, label: str, total: int | None = None) -> None:
+        """Start a phase of `total` steps, or of unknown length."""
+        self.label, self.done, self.total = label, 0, total
+
+    def reach(self, done: int) -> None:
+        self.done = done
+
+    def __enter__(self) -> Self:
+        if self._shown:
+            self._thread.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._finished.set()
+        if self._shown:
+            self._thread.join()
+
+    def _draw(self) -> None:
+        if not (self._delay and self._finished.wait(self._delay)):
+            self._draw_in_notebook() if _in_notebook() else self._draw_in_terminal()
+
+    def _draw_in_terminal(self) -> None:
+        from rich import console, progress
+
+        columns = (*progress.Progress.get_default_columns()[:3], progress.TimeElapsedColumn())
+        options: dict[str, Any] = {"redirect_stdout": False, "redirect_stderr": False, "auto_refresh": False}
+        with progress.Progress(
+            *columns, console=console.Console(stderr=True), transient=True, **options
+        ) as bar:
+            task = bar.add_task(self.label, total=None)
+            while True:
+                bar.tasks[0].total = self.total
+                bar.update(task, description=self.label, completed=self.done, refresh=True)
+                if self._finished.wait(_INTERVAL):
+                    return
+
+    def _draw_in_notebook(self) -> None:
+        # rich would need ipywidgets here.
+        display = sys.modules["IPython"].display
+        handle = display.display(display.HTML(self._html()), display_id=True)
+        while not self._finished.wait(_INTERVAL):
+            handle.update(display.HTML(self._html()))
+        handle.update(display.HTML(""))
+
+    def _html(self) -> str:
+        state = f' value="{self.done}" max="{self.total}"' if self.total else ""
+        return f"<progress{state}></progress> {html.escape(self.label)}"
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")

@@ -1,0 +1,61 @@
+"""Starts one horizon from the end of another."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pidflow.engine.equations import bulk_work
+from pidflow.engine.system import System
+from pidflow.errors import SpecificationError
+from pidflow.simulation import specification
+from pidflow.simulation.compiled import control_blocks
+from pidflow.simulation.layout import Layout, listing, time_sets
+
+if TYPE_CHECKING:
+    from pidflow.simulation.solution import Solution
+
+
+def carry_over(solution: "Solution", model: Any) -> None:
+    """Fix every computed variable of `model` at its first time, and switch off the equations there.
+
+    Fixing the states alone would not do. Flowsheets have more states than they have freedom, and
+    the equations at the first time may say that the plant or a controller starts at rest.
+    Variables are paired by name. Inputs, which are fixed throughout, keep the values of `model`.
+    """
+    blocks = control_blocks(model)
+    specification.require_discretised(model, blocks)
+    for block in blocks:
+        block.finalize()
+    with bulk_work():
+        layout = Layout(model.model(), time_sets(model.model(), blocks))
+        system = System(model, layout.leaves)
+        layout.extend(system.equations.leaves, system.equations.n_values)
+    if len(layout.points) < 2:
+        raise SpecificationError(f"{model.name} is not dynamic, so it has no initial condition to set.")
+
+    computed = np.isin(layout.family, layout.family[~system.given])
+    first = np.flatnonzero(computed & (layout.point == 0) & system.used)
+    ends = _final_values(solution)
+    numbers = np.array([ends.get(layout.templates[family], np.nan) for family in layout.family[first]])
+    carried = first[~np.isnan(numbers)]
+    needed = specification.states(layout)[first] & np.isnan(numbers)
+    if needed.any() or not len(carried):
+        raise SpecificationError(
+            "The result has no value for these states of the next model. Build both models alike, with the "
+            f"same loops closed:{listing(layout.grouped_names(first[needed] if needed.any() else first))}"
+        )
+
+    system.free[carried] = False
+    is_carried = np.zeros(len(system.free))
+    is_carried[carried] = 1
+    settled = system.equalities & system.constant_rows() & (system.incidence @ is_carried > 0)
+    for position, number in zip(carried.tolist(), numbers[~np.isnan(numbers)].tolist(), strict=True):
+        layout.leaves[position].fix(number, skip_validation=True)
+    for row in np.flatnonzero(settled).tolist():
+        system.equations.owners[row].deactivate()
+
+
+def _final_values(solution: "Solution") -> dict[str, float]:
+    layout, system = solution.compiled.layout, solution.compiled.system
+    last = np.flatnonzero((layout.point == len(solution.time) - 1) & (system.used | system.given))
+    return {layout.templates[layout.family[position]]: solution.values[position] for position in last}

@@ -1,0 +1,69 @@
+"""Values that a solution implies but does not hold: expressions, and properties built after compiling."""
+
+from typing import Any
+
+import numpy as np
+from pyomo.environ import Constraint
+
+from pidflow.engine import structure
+from pidflow.engine.arrays import Floats
+from pidflow.engine.equations import Equations, Row
+from pidflow.engine.march import March
+from pidflow.engine.problem import estimators_of
+from pidflow.engine.system import System
+
+
+class Derived:
+    """A function from a solution of `system` to the values of some Pyomo expressions."""
+
+    def __init__(self, expressions: list[Any], system: System) -> None:
+        self._equations = Equations(Row(np.nan if e is None else e, 0, e) for e in expressions)
+        self._own_values = self._equations.read()
+        sources = system.positions(self._equations.leaves)
+        self._known, self._sources = np.flatnonzero(sources >= 0), sources[sources >= 0]
+        self._new = [i for i in np.flatnonzero(sources < 0) if not self._equations.leaves[i].is_fixed()]
+        self._addition = (
+            _Addition([self._equations.leaves[i] for i in self._new], system) if self._new else None
+        )
+
+    def __call__(self, solution: Floats) -> Floats:
+        values = self._own_values.copy()
+        values[self._known] = solution[self._sources]
+        if self._addition is not None:
+            values[self._new] = self._addition.solve(solution)
+        return self._equations.residuals(values)
+
+
+class _Addition:
+    """Variables that a block built on demand, solved from the constraints that came with them.
+
+    The values in the model will not do: they may belong to another run.
+    """
+
+    def __init__(self, variables: list[Any], solved: System) -> None:
+        blocks = list({id(v.parent_block()): v.parent_block() for v in variables}.values())
+        old = set(map(id, solved.equations.owners))
+        new = [
+            c for b in blocks for c in b.component_data_objects(Constraint, active=True) if id(c) not in old
+        ]
+        self._system = system = System(None, variables, new)
+        sources = solved.positions(system.equations.leaves)
+        self._known, self._sources = np.flatnonzero(sources >= 0), sources[sources >= 0]
+        self._count = len(variables)
+        system.free[self._known] = False
+        rows, free = np.flatnonzero(system.equalities & ~system.constant_rows()), np.flatnonzero(system.free)
+        column_of = structure.match(system.incidence[rows][:, free])
+        rows, column_of = rows[column_of >= 0], free[column_of[column_of >= 0]]
+        own = np.arange(len(system.values))
+        order = structure.order(system.incidence[rows], column_of, np.zeros_like(own))
+        estimating = [block for block in blocks if hasattr(type(block), "pidflow_estimates")]
+        self._march = March(system, rows, order, own, estimators_of(estimating, system))
+
+    def solve(self, solution: Floats) -> Floats:
+        """The variables' values. Those that cannot be solved are NaN."""
+        start = np.nan_to_num(self._system.values)
+        start[self._known] = solution[self._sources]
+        marched = self._march.run(start, np.where(start == 0, 1, start), self._system.bounds(start))
+        if marched.failure is not None:
+            marched.values[marched.failure.unsolved] = np.nan
+        return marched.values[: self._count]

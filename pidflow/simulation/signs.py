@@ -1,0 +1,61 @@
+"""Warns when a loop ends at a limit because its gains have the wrong sign."""
+
+import warnings
+
+import numpy as np
+
+from pidflow.engine.arrays import Floats
+from pidflow.errors import PidflowWarning
+from pidflow.simulation.compiled import Compiled
+
+# The share of the span by which the limit is moved to see how the plant answers.
+_PROBE = 0.1
+
+
+class SignCheck:
+    """Finds the sign of a plant's gain by experiment: it marches again with the limit moved inward.
+
+    A derivative would not do. At a shut valve it is zero, or has either sign.
+    """
+
+    def __init__(self, compiled: Compiled) -> None:
+        self._compiled = compiled
+        self._plant_signs: dict[int, float] = {}
+
+    def __call__(self, start: Floats, solution: Floats) -> None:
+        compiled = self._compiled
+        read = compiled.lookup.reader(solution)
+        for number, (controller, loop) in enumerate(zip(compiled.controllers, compiled.loops, strict=True)):
+            output, limits = read(loop.output)[-1], (read(loop.lower), read(loop.upper))
+            side = int(limits[1] - output < output - limits[0])
+            if not abs(output - limits[side]) <= read(loop.limit_tolerance):
+                continue
+            gains = [read(g)[-1] for g in map(controller.component, ("gain_i", "gain_p")) if g is not None]
+            gain = next((gain for gain in gains if gain), 0.0)
+            if not self._plant_signs.get(number):
+                self._plant_signs[number] = self._plant_sign(number, side, start, solution)
+            if self._plant_signs[number] * gain < 0:
+                warnings.warn(
+                    f"{loop.name} ends at its {('lower', 'upper')[side]} limit, and its gains seem to have the "
+                    f"wrong sign. Raising the output {'lowers' if gain > 0 else 'raises'} the measurement, so they "
+                    f"should be {'negative' if gain > 0 else 'positive'}.",
+                    PidflowWarning,
+                    stacklevel=3,
+                )
+
+    def _plant_sign(self, number: int, side: int, start: Floats, solution: Floats) -> float:
+        compiled, loop = self._compiled, self._compiled.loops[number]
+        read = compiled.lookup.reader(solution)
+        limit, span = (loop.lower, loop.upper)[side], read(loop.upper) - read(loop.lower)
+        probe = np.where(compiled.decisions, solution, start)
+        shift = _PROBE * (span if np.isfinite(span) else max(abs(read(limit)), 1))
+        probe[compiled.lookup.positions(limit)] += -shift if side else shift
+        marched = compiled.march(probe)
+        if marched.failure is not None:
+            return 0.0
+        probed = compiled.lookup.reader(marched.values)
+        moved, answer = (probed(signal) - read(signal) for signal in (loop.output, loop.measurement))
+        # Unless the output moved one way throughout, the answer says nothing of the sign.
+        one_way = abs(moved.sum()) > 0.9 * np.abs(moved).sum()
+        clear = abs(answer[-1]) > 1e-6 * np.abs(read(loop.measurement)).max()
+        return float(np.sign(answer[-1] * moved.sum())) if one_way and clear else 0.0

@@ -1,0 +1,131 @@
+"""`solve`: march a model for a start, solve it as one problem, and check the answer."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pidflow.engine.arrays import Floats
+from pidflow.engine.march import Marched
+from pidflow.progress import Progress
+from pidflow.results.result import Result
+from pidflow.simulation import failure, solvers
+from pidflow.simulation.compiled import Compiled
+from pidflow.simulation.signs import SignCheck
+from pidflow.simulation.snapshot import Snapshot
+from pidflow.simulation.solution import Solution
+from pidflow.simulation.unit_start import initialise_units
+
+
+def solve(
+    model: Any,
+    *,
+    solver: Any = None,
+    options: Mapping[str, Any] | None = None,
+    tee: bool = False,
+    progress: bool | None = None,
+) -> Result:
+    """Solve a discretised or steady-state model, and load the solution into it.
+
+    The model needs no initialisation. If it has an objective and free variables, it is optimised.
+    After any error, its values and its fixed and active flags are as they were.
+
+    Args:
+        model: A Pyomo model or block.
+        solver: "bundled", or any Pyomo solver or its name. By default IDAES's IPOPT if that is
+            installed, else the bundled one.
+        options: Options for that solver.
+        tee: Show the solver's log.
+        progress: Show a progress bar. By default a long solve does, in a terminal or a notebook.
+
+    Raises:
+        SpecificationError: The model is ill-posed.
+        SolveError: No solution was found.
+    """
+    with Progress(False if tee else progress) as bar:
+        compiled, marched = compile_and_march(model, bar)
+        choice = solvers.choose(solver, model)
+        if marched.failure is not None and not compiled.decisions.any():
+            raise failure.march_error(compiled, marched)
+        bar.begin("Solving as one problem")
+        try:
+            choices = [choice]
+            if solver is None and choice.solver is not None:
+                choices.append(solvers.Choice(solvers.BUNDLED))
+            values, name, iterations = _simultaneous(compiled, marched, choices, options or {}, tee)
+            SignCheck(compiled)(compiled.start, values)
+            compiled.system.load(values)
+        except BaseException:
+            compiled.system.load(compiled.system.values)
+            raise
+    objective = compiled.system.objective_value(values)
+    return Result(Solution(compiled, values), solver=name, iterations=iterations, objective=objective)
+
+
+def compile_and_march(model: Any, bar: Progress) -> tuple[Compiled, Marched]:
+    """March a model, with its units' own initialisation if the first time needs it. Leaves it unchanged."""
+    bar.begin("Compiling")
+    compiled = Compiled(model)
+    bar.begin("Marching", len(compiled.plan))
+    marched = compiled.march(compiled.start, bar.reach)
+    if marched.failure is None or failure.failed_point(compiled, marched) > 0:
+        return compiled, marched
+    bar.begin("Initialising the units")
+    snapshot = Snapshot(model)
+    try:
+        if not initialise_units(model):
+            return compiled, marched
+        second = Compiled(model, warn=False)
+    finally:
+        snapshot.restore()
+    second.system.values = second.system.equations.read()
+    bar.begin("Marching", len(second.plan))
+    return second, second.march(second.start, bar.reach)
+
+
+def _simultaneous(
+    compiled: Compiled, marched: Marched, choices: list[solvers.Choice], options: Mapping[str, Any], tee: bool
+) -> tuple[Floats, str, int | None]:
+    """The first verified solution that one of the solvers finds, its name and its iterations."""
+    start, optimising = _filled(compiled, marched), bool(compiled.decisions.any())
+    if not optimising and not failure.is_solution(compiled, start):
+        raise failure.point_error(
+            compiled,
+            start,
+            "The solution breaks a constraint",
+            "With no freedom left, only other inputs can meet it.",
+        )
+    for choice in choices:
+        attempt = choice.run(compiled, start, options, tee)
+        # IPOPT gives up where a derivative is infinite, as that of a square root at zero, even at a solution.
+        stood_still = not optimising and attempt.status == "invalid number detected"
+        if attempt.converged or stood_still:
+            if failure.is_solution(compiled, attempt.values):
+                return attempt.values, choice.name, attempt.iterations
+            # A solver's tolerance knows nothing of each equation's scale, so solve them once more.
+            polished = compiled.march(attempt.values) if optimising else None
+            if polished and polished.failure is None and failure.is_solution(compiled, polished.values):
+                return polished.values, choice.name, attempt.iterations
+    said = (
+        "reported success, but its answer is not a solution"
+        if attempt.converged
+        else f"stopped: {attempt.status}"
+    )
+    advice = "Check that the constraints and bounds can be met, and give the free variables better values."
+    raise failure.point_error(
+        compiled,
+        attempt.values,
+        f"The solver ({choice.name}) {said}",
+        advice if optimising else "Try solver='bundled'.",
+    )
+
+
+def _filled(compiled: Compiled, marched: Marched) -> Floats:
+    """The marched values, with the last that were solved carried on to any that were not."""
+    values = marched.values.copy()
+    if marched.failure is not None:
+        unsolved = marched.failure.unsolved
+        values[unsolved] = compiled.start[unsolved]
+        for position in unsolved[np.argsort(compiled.layout.point[unsolved], kind="stable")].tolist():
+            values[position] = values[compiled.previous[position]]
+    return values

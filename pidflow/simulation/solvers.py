@@ -1,0 +1,170 @@
+"""Chooses the solver of the simultaneous problem, and runs it from a marched start."""
+
+import contextlib
+import logging
+import shutil
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.core.base.external import PythonCallbackFunction
+
+from pidflow.engine import plugin
+from pidflow.engine.arrays import Floats
+from pidflow.engine.ipopt import Scales, solve_simultaneously
+from pidflow.errors import SpecificationError
+from pidflow.simulation.compiled import Compiled
+
+BUNDLED = "bundled"
+# A marched start is feasible, so the barrier should not push it far inside its bounds.
+_WARM_START = {"bound_push": 1e-6, "bound_frac": 1e-6, "mu_init": 1e-3}
+
+
+class Attempt(NamedTuple):
+    """Where a solver stopped, and what it said."""
+
+    values: Floats
+    converged: bool
+    status: str
+    iterations: int | None
+
+
+class Choice(NamedTuple):
+    """A solver: a Pyomo solver object, or None for the bundled IPOPT."""
+
+    name: str
+    solver: Any = None
+
+    def run(self, compiled: Compiled, start: Floats, options: Mapping[str, Any], tee: bool) -> Attempt:
+        if self.solver is None:
+            return _run_bundled(compiled, start, options, tee)
+        return _run_pyomo(self, compiled, start, options, tee)
+
+
+def choose(solver: Any, model: Any) -> Choice:
+    """The solver that `solve`'s argument stands for."""
+    if solver is None:
+        return _default(model)
+    name = solver if isinstance(solver, str) else str(getattr(solver, "name", type(solver).__name__))
+    if name in (BUNDLED, plugin.NAME) and isinstance(solver, str):
+        return Choice(BUNDLED)
+    with _silenced("pyomo"):
+        found = pyo.SolverFactory(solver) if isinstance(solver, str) else solver
+        if not hasattr(found, "solve") or not hasattr(found, "available"):
+            raise SpecificationError(
+                f"solver= must be 'bundled', or a Pyomo solver or its name, not {solver!r}."
+            )
+        try:
+            available = bool(found.available())
+        except Exception:  # Some solvers say no by raising.
+            available = False
+    if not available:
+        raise SpecificationError(
+            f"The solver {name!r} is unknown or not installed. Put its executable on the PATH, or use "
+            "solver='bundled', which needs none."
+        )
+    return Choice(BUNDLED if isinstance(found, plugin.BundledIpopt) else name, found)
+
+
+def _default(model: Any) -> Choice:
+    """IDAES's IPOPT if it is installed and can take the model, else the bundled one."""
+    import idaes
+
+    executable = idaes.bin_directory and shutil.which("ipopt", path=idaes.bin_directory)
+    if not executable or plugin.is_replaced():
+        return Choice(BUNDLED)
+    if any(isinstance(f, PythonCallbackFunction) for f in model.component_objects(pyo.ExternalFunction)):
+        return Choice(BUNDLED)
+    return Choice("idaes ipopt", pyo.SolverFactory("ipopt", executable=executable))
+
+
+def _run_bundled(compiled: Compiled, start: Floats, options: Mapping[str, Any], tee: bool) -> Attempt:
+    system, optimising = compiled.system, bool(compiled.decisions.any())
+    bounds = compiled.bounds(start) if optimising else np.full((2, len(start)), [[-np.inf], [np.inf]])
+    defaults = _WARM_START if optimising else {"constr_mult_init_max": 0.0}
+    answer = solve_simultaneously(
+        system,
+        start,
+        bounds,
+        _scales(compiled, start, optimising),
+        options={"nlp_scaling_method": "none", **defaults, **options},
+        tee=tee,
+        exact_hessian=optimising,
+    )
+    return Attempt(
+        answer.values, answer.converged, answer.status.replace("_", " ").lower(), answer.iterations
+    )
+
+
+def _scales(compiled: Compiled, start: Floats, optimising: bool) -> Scales:
+    """Size each variable by its marched values, and each row by its steepest term, unless the user has."""
+    system = compiled.system
+    sizes = compiled.sizes(start)
+    if optimising:
+        # What has stayed at zero so far may not stay there.
+        sizes = np.where(compiled.layout.largest_in_family(start) > 1e-9, sizes, np.abs(compiled.nominal))
+        sizes = np.where(np.isnan(compiled.scaling_factors), sizes, 1 / compiled.scaling_factors)
+    slopes = abs(system.equations.jacobian(start))
+    slopes.data = np.nan_to_num(slopes.data, posinf=0) * np.where(system.free, sizes, 0)[slopes.indices]
+    terms = np.nan_to_num(system.equations.measure(start, np.where(system.free, sizes, 0))[1], posinf=0)
+    rows = np.maximum(slopes.max(axis=1).toarray() if slopes.shape[0] else 0, 1e-3 * terms)
+    rows[system.objective] = rows[system.objective].max(initial=0)
+    rows = np.where(rows > 0, rows, 1)
+    if optimising:
+        factors = system.row_scaling()
+        rows = np.where(np.isnan(factors), rows, 1 / factors)
+    return Scales(sizes, rows)
+
+
+def _run_pyomo(
+    choice: Choice, compiled: Compiled, start: Floats, options: Mapping[str, Any], tee: bool
+) -> Attempt:
+    system, solver, optimising = compiled.system, choice.solver, bool(compiled.decisions.any())
+    is_legacy = hasattr(solver, "options")
+    own = solver.options if is_legacy else solver.config.solver_options
+    defaults = (_WARM_START if optimising else {"tol": 1e-6}) if "ipopt" in choice.name else {}
+    options = {**{name: value for name, value in defaults.items() if name not in own}, **options}
+    system.load(start)
+    try:
+        with _silenced("pyomo"), _without_bounds(compiled) if not optimising else contextlib.nullcontext():
+            if is_legacy:
+                results = solver.solve(compiled.model, options=options, tee=tee)
+                converged, status = (
+                    pyo.check_optimal_termination(results),
+                    results.solver.termination_condition,
+                )
+            else:
+                results = solver.solve(compiled.model, solver_options=options, tee=tee)
+                converged, status = True, results.termination_condition
+    except Exception as error:  # Each solver interface has errors of its own.
+        return Attempt(start, False, f"{type(error).__name__}: {error}", None)
+    return Attempt(np.where(system.free, system.equations.read(), start), converged, str(status), None)
+
+
+@contextlib.contextmanager
+def _without_bounds(compiled: Compiled) -> Iterator[None]:
+    """With nothing to optimise, bounds only push a solver off the solution. They are checked afterwards."""
+    system, saved = compiled.system, []
+    try:
+        for position in np.flatnonzero(np.isfinite(system.bounds(system.values)).any(axis=0)):
+            variable = system.equations.leaves[position]
+            domain, variable.domain = variable.domain, pyo.Reals
+            saved.append((variable, domain, variable.lower, variable.upper))
+            variable.bounds = (None, None)
+        yield
+    finally:
+        for variable, domain, lower, upper in saved:
+            variable.domain, variable.lower, variable.upper = domain, lower, upper
+
+
+@contextlib.contextmanager
+def _silenced(name: str) -> Iterator[None]:
+    """Keep a library's log quiet about what pidflow reports itself."""
+    logger = logging.getLogger(name)
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
