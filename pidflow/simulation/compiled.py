@@ -126,6 +126,15 @@ class Compiled:
         """Solve the equalities, with the given values and decisions of `values`."""
         return self.plan.run(values, self.nominal, self.bounds(values), progress)
 
+    def start_from(self, marched: Marched) -> None:
+        """Prepare for many marches: start each from this one's first stage, with every stage compiled."""
+        solved = self.system.free & (self.previous == np.arange(len(self.previous)))
+        if marched.failure is not None:
+            solved[marched.failure.unsolved] = False
+        self.start = np.where(solved, marched.values, self.start)
+        self.nominal = np.where(solved, marched.nominal, self.nominal)
+        self.plan.compile()
+
     def sizes(self, values: Floats) -> Floats:
         """For each variable, the size that it has over the whole run."""
         largest = self.layout.largest_in_family(values)

@@ -66,6 +66,16 @@ def point_error(compiled: Compiled, values: Floats, headline: str, advice: str) 
     return _error(compiled, values, rows, suspects, headline, advice, time=time, partial=None)
 
 
+def require_inequalities_hold(compiled: Compiled, values: Floats) -> None:
+    """Refuse the one solution of a model with no freedom, if it breaks an inequality."""
+    system = compiled.system
+    if not system.inequalities.any():
+        return
+    if relative_errors(system, values, compiled.sizes(values), system.inequalities).max() > TOLERANCE:
+        advice = "The model has no freedom to meet it. Change the inputs, or free some and add an objective."
+        raise point_error(compiled, values, "The solution breaks an inequality", advice)
+
+
 def is_solution(compiled: Compiled, values: Floats) -> bool:
     """Whether every constraint and bound holds, each against its own scale."""
     errors = relative_errors(compiled.system, values, compiled.sizes(values))

@@ -88,13 +88,8 @@ def _simultaneous(
 ) -> tuple[Floats, str, int | None]:
     """The first verified solution that one of the solvers finds, its name and its iterations."""
     start, optimising = _filled(compiled, marched), bool(compiled.decisions.any())
-    if not optimising and not failure.is_solution(compiled, start):
-        raise failure.point_error(
-            compiled,
-            start,
-            "The solution breaks a constraint",
-            "With no freedom left, only other inputs can meet it.",
-        )
+    if not optimising:
+        failure.require_inequalities_hold(compiled, start)
     for choice in choices:
         attempt = choice.run(compiled, start, options, tee)
         # IPOPT gives up where a derivative is infinite, as that of a square root at zero, even at a solution.
