@@ -36,8 +36,13 @@ class Estimate:
     from them and uses them to tell the intended root of the equations from any other.
     `function` takes the values of `inputs` and returns those of `outputs`. It touches no Pyomo
     object, and raises `ValueError` for inputs outside its range.
+
+    Calling it at every time point would be slow. So `doubtful` takes an array over many points for
+    each input and output, and marks the points that may be out of range or on another root.
+    Estimates that share one `doubtful` are screened together. With none, every point is checked.
     """
 
     inputs: Sequence[Any]
     outputs: Sequence[Any]
     function: Callable[..., Sequence[float]]
+    doubtful: Callable[..., Any] | None = None

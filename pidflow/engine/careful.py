@@ -8,12 +8,12 @@ import numpy as np
 
 from pidflow.engine.arrays import Floats
 from pidflow.engine.continuation import follow
+from pidflow.engine.estimators import AGREEMENT
 from pidflow.engine.ipopt import QUIET, run
 from pidflow.engine.newton import Outcome, Rules, newton
 from pidflow.engine.problem import Problem
 
 _RANDOM_STARTS = 12
-_ESTIMATE_TOLERANCE = 1e-4
 
 
 class Verdict(NamedTuple):
@@ -104,7 +104,7 @@ def _judge(problem: Problem, root: Floats) -> Verdict:
     try:
         for _ in range(3):
             estimate = problem.estimated(root)
-            if (np.abs(estimate - root) <= _ESTIMATE_TOLERANCE * (np.abs(root) + problem.floors)).all():
+            if (np.abs(estimate - root) <= AGREEMENT * (np.abs(root) + problem.floors)).all():
                 outside = bool(problem.outside_bounds(root).any())
                 return Verdict(root, solved=not outside, out_of_bounds=outside)
             outcome = newton(problem, estimate, Rules(estimates=True))

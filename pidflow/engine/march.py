@@ -1,6 +1,6 @@
 """Solves a square system stage after stage, each from the solution of the one before."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,7 +8,8 @@ import numpy as np
 
 from pidflow.engine.arrays import Floats, Ints
 from pidflow.engine.careful import Verdict, solve_block
-from pidflow.engine.problem import Estimator, Problem
+from pidflow.engine.estimators import Estimators
+from pidflow.engine.problem import Problem
 from pidflow.engine.residuals import BOUND_SLACK, SMALLEST_NOMINAL, widened
 from pidflow.engine.shapes import Part, Shape, Shapes
 from pidflow.engine.stepper import Stepper
@@ -61,7 +62,7 @@ class March:
         rows: Ints,
         order: Order,
         previous: Ints,
-        estimators: Sequence[Estimator] = (),
+        estimators: Estimators,
     ) -> None:
         """Plan the march.
 
@@ -75,10 +76,13 @@ class March:
         self._system, self._previous = system, previous
         self._shapes = Shapes(system.equations)
         self._steppers: dict[Shape, Stepper] = {}
-        self._estimator_of = {int(e.outputs[0]): e for e in estimators}
+        self._estimators = estimators
         by_stage = np.argsort(order.stage, kind="stable")
         groups = np.split(by_stage, np.flatnonzero(np.diff(order.stage[by_stage])) + 1) if len(rows) else []
         self._stages = [self._stage(rows[g], order.column[g], order.block[g]) for g in groups]
+        self._stage_of = np.full(len(previous), len(self._stages))
+        for number, stage in enumerate(self._stages):
+            self._stage_of[stage.columns] = number
         self.compile(_USES_THAT_REPAY_COMPILING)
 
     def __len__(self) -> int:
@@ -132,41 +136,61 @@ class March:
         values, nominal = memory[: len(start)], memory[len(start) : 2 * len(start)]
         externals = self._system.equations.externals
         externals.last_error = None
-        careful_stages = 0
-        for number, stage in enumerate(self._stages):
-            if progress is not None:
-                progress(number)
-            call = stage.stepper and stage.stepper.call
-            if call:
-                memory.take(stage.gather, out=call.inputs[0], mode="clip")
-                call.run()
-                if call.outputs[1][0]:
-                    memory[stage.scatter] = call.outputs[0]
-                    continue
-            careful_stages += 1
-            blocks = self._blocks(stage)
-            for index, block in enumerate(blocks):
-                externals.raise_if_interrupted()
-                verdict = self._solve_carefully(block, values, nominal, bounds, start)
-                if not verdict.solved:
-                    externals.raise_if_interrupted()
-                    rest = [*blocks[index:], *(later.part for later in self._stages[number + 1 :])]
-                    failure = Failure(block, verdict, np.concatenate([part.unknowns for part in rest]))
-                    return Marched(values, nominal, failure, careful_stages)
-        externals.raise_if_interrupted()
-        return Marched(values.copy(), nominal.copy(), None, careful_stages)
+        careful: set[int] = set()
+        first: int | None = 0
+        while first is not None:
+            failure, reached = None, len(self._stages)
+            for number in range(first, reached):
+                if progress is not None:
+                    progress(number)
+                if number in careful or not self._step(self._stages[number], memory):
+                    careful.add(number)
+                    if failure := self._step_carefully(number, values, nominal, bounds, start):
+                        reached = number
+                        break
+            externals.raise_if_interrupted()
+            # The compiled step knows nothing of estimators, so a stage that they object to is done again.
+            first = self._first_objection(values, reached, careful)
+            if first is not None:
+                careful.add(first)
+        return Marched(values.copy(), nominal.copy(), failure, len(careful))
 
-    def _solve_carefully(
+    @staticmethod
+    def _step(stage: _Stage, memory: Floats) -> bool:
+        call = stage.stepper and stage.stepper.call
+        if not call:
+            return False
+        memory.take(stage.gather, out=call.inputs[0], mode="clip")
+        call.run()
+        if not call.outputs[1][0]:
+            return False
+        memory[stage.scatter] = call.outputs[0]
+        return True
+
+    def _first_objection(self, values: Floats, reached: int, careful: set[int]) -> int | None:
+        doubted = [(int(self._stage_of[e.outputs[0]]), e) for e in self._estimators.doubted(values)]
+        for number, estimator in sorted(doubted, key=lambda pair: pair[0]):
+            if number < reached and number not in careful and estimator.objection(values):
+                return number
+        return None
+
+    def _step_carefully(
+        self, number: int, values: Floats, nominal: Floats, bounds: Floats, start: Floats
+    ) -> Failure | None:
+        blocks = self._blocks(self._stages[number])
+        for index, block in enumerate(blocks):
+            self._system.equations.externals.raise_if_interrupted()
+            verdict = self._solve_block(block, values, nominal, bounds, start)
+            if not verdict.solved:
+                rest = [*blocks[index:], *(later.part for later in self._stages[number + 1 :])]
+                return Failure(block, verdict, np.concatenate([part.unknowns for part in rest]))
+        return None
+
+    def _solve_block(
         self, block: Part, values: Floats, nominal: Floats, bounds: Floats, start: Floats
     ) -> Verdict:
         unknowns, before = block.unknowns, self._previous[block.unknowns]
-        own = set(unknowns.tolist())
-        estimators = [
-            estimator
-            for position in own & self._estimator_of.keys()
-            if own.issuperset((estimator := self._estimator_of[position]).outputs.tolist())
-        ]
-        expected = nominal[before]
+        expected, estimators = nominal[before], self._estimators.within(unknowns)
         problem = Problem(block, values, expected, widened(bounds[:, unknowns], expected), estimators)
         with np.errstate(all="ignore"):
             verdict = solve_block(problem, values[before], start[unknowns])

@@ -1,37 +1,19 @@
 """One block of equations with numbers in it: what the careful methods work on."""
 
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from pidflow.engine.arrays import Floats, Ints, Mask
+from pidflow.engine.arrays import Floats, Mask
+from pidflow.engine.estimators import Estimator
 from pidflow.engine.linear import Factors
 from pidflow.engine.residuals import BOUND_SLACK, ROUNDING
 from pidflow.engine.shapes import Part
-from pidflow.engine.system import System
 from pidflow.engine.tree import FLOOR
 
 # An infinite slope, as of a square root at zero, counts as this steep.
 _STEEPEST = 1e30
-
-
-class Estimator(NamedTuple):
-    """A `pidflow.records.Estimate`, by positions in the vector of values."""
-
-    inputs: Ints
-    outputs: Ints
-    function: Callable[..., Sequence[float]]
-
-
-def estimators_of(blocks: Iterable[Any], system: System) -> list[Estimator]:
-    """The estimates that some blocks offer for the free variables of a system."""
-    found = [
-        Estimator(system.positions(estimate.inputs), system.positions(estimate.outputs), estimate.function)
-        for block in blocks
-        for estimate in block.pidflow_estimates()
-    ]
-    return [e for e in found if min(e.inputs.min(initial=0), e.outputs.min()) >= 0]
 
 
 class Linearised(NamedTuple):
@@ -106,6 +88,6 @@ class Problem:
         """
         values = self._values
         values[self._unknowns] = point
-        for inputs, outputs, function in self.estimators:
+        for inputs, outputs, function, _ in self.estimators:
             values[outputs] = function(*values[inputs].tolist())
         return values[self._unknowns]

@@ -51,7 +51,7 @@ class Shape:
 
     @cached_property
     def linearisation(self) -> tuple[Call, Ints, Ints]:
-        """unknowns, floors, inputs -> residuals, sizes, Jacobian entries; and the rows and columns of those"""
+        """unknowns, floors, inputs -> residuals, sizes, Jacobian entries; and their rows and columns"""
         unknowns, floors, inputs, residuals, sizes = self.symbolic
         jacobian = ca.jacobian(ca.cse(residuals), unknowns)
         function = ca.Function(

@@ -1,5 +1,6 @@
 """A whole stage solved by one call into CasADi: substitutions, Newton's method and the checks."""
 
+from itertools import pairwise
 from typing import Any
 
 import casadi as ca
@@ -140,7 +141,7 @@ def _solve(matrix: Any, right: Any) -> Any:
     matrix = matrix + ca.DM.triplet(list(range(size)), columns.tolist(), [_REGULARISATION] * size, size, size)
     _, row_order, column_order, starts, *_ = matrix.sparsity().btf()
     solution = ca.SX.zeros(size)
-    for start, stop in zip(starts[:-1], starts[1:], strict=True):
+    for start, stop in pairwise(starts):
         rows, unknowns = row_order[start:stop], column_order[start:stop]
         block = matrix[rows, unknowns]
         remainder = ca.densify(right[rows] - matrix[rows, :] @ solution)

@@ -127,6 +127,25 @@ def single_phase(phase: str, pressure: float, enthalpy: float) -> tuple[float, f
     return _in_range(phase, line, pressure, enthalpy)
 
 
+def doubtful(
+    phase: str, two_phase: bool, pressure: Any, enthalpy: Any, temperature: Any, density: Any
+) -> Any:
+    """Mark, in arrays of solved states of one phase, those that may be out of range or not stable."""
+    inside = np.clip(pressure, *PRESSURE_RANGE)
+    superheat = temperature - np.interp(np.log(inside), *_boiling_table())
+    sign = 1 if phase == VAPOUR else -1
+    marked = (pressure != inside) | (np.clip(temperature, *TEMPERATURE_RANGE) != temperature)
+    if not two_phase:
+        marked |= sign * (Saturation(inside, np.log, np.sqrt).enthalpy(phase) - enthalpy) > METASTABLE_MARGIN
+    return marked | (sign * superheat < -0.1)
+
+
+@cache
+def _boiling_table() -> tuple[np.ndarray, np.ndarray]:
+    pressures = np.geomspace(*PRESSURE_RANGE, 400)
+    return np.log(pressures), Saturation(pressures, np.log, np.sqrt).temperature()
+
+
 def saturation_pressure(temperature: float) -> float:
     """The pressure at which water boils at `temperature`."""
     from scipy.optimize import brentq  # Slow to import, and seldom needed.

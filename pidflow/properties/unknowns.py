@@ -36,6 +36,7 @@ _DENSITY_BOUNDS = {LIQUID: (400 / MOLAR_MASS, 1050 / MOLAR_MASS), VAPOUR: (0.01,
 
 _EQUILIBRIUM_PHASE = {phase: partial(flash.equilibrium_phase, phase) for phase in (LIQUID, VAPOUR)}
 _SINGLE_PHASE = {phase: partial(flash.single_phase, phase) for phase in (LIQUID, VAPOUR)}
+_DOUBTFUL = {(p, both): partial(flash.doubtful, p, both) for p in (LIQUID, VAPOUR) for both in (True, False)}
 
 
 @contextmanager
@@ -171,12 +172,19 @@ def estimates(state: Any) -> list[Estimate]:
     found = []
     if state.component("dens_mol_phase") is not None:
         for phase, density in state.dens_mol_phase.items():
-            found.append(
-                Estimate(inputs, (state.temperature_phase[phase], density), _phase_solver(state, phase))
-            )
+            outputs = (state.temperature_phase[phase], density)
+            doubtful = _DOUBTFUL[phase, state.params.two_phase]
+            found.append(Estimate(inputs, outputs, _phase_solver(state, phase), doubtful))
     if state.component("pressure_sat") is not None:
-        found.append(Estimate(inputs, (state.pressure_sat,), _boiling_pressure_solver(state)))
+        found.append(
+            Estimate(inputs, (state.pressure_sat,), _boiling_pressure_solver(state), _never_doubtful)
+        )
     return found
+
+
+def _never_doubtful(*arrays: Any) -> bool:
+    """The saturation line is monotonic, and the variable's bounds are its range."""
+    return False
 
 
 def update(state: Any) -> None:

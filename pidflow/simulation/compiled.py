@@ -12,8 +12,8 @@ from pyomo.environ import Block
 from pidflow.engine import structure
 from pidflow.engine.arrays import Floats, Ints, Mask
 from pidflow.engine.equations import bulk_work
+from pidflow.engine.estimators import Estimators
 from pidflow.engine.march import March, Marched
-from pidflow.engine.problem import estimators_of
 from pidflow.engine.system import System
 from pidflow.errors import SpecificationError
 from pidflow.simulation import specification
@@ -101,7 +101,8 @@ class Compiled:
         previous = layout.at_point(own, last_point)
         known = (system.used | system.given) & np.isfinite(self.start)
         self.previous: Ints = np.where((stage > 0) & (previous >= 0) & known[previous], previous, own)
-        return March(system, rows, order, self.previous, estimators_of(layout.estimating_blocks, system))
+        self.estimators = Estimators(layout.estimating_blocks, system)
+        return March(system, rows, order, self.previous, self.estimators)
 
     def check_values(self, values: Floats) -> None:
         """Refuse, or warn of, numbers that make no sense."""

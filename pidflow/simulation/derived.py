@@ -8,8 +8,8 @@ from pyomo.environ import Constraint
 from pidflow.engine import structure
 from pidflow.engine.arrays import Floats
 from pidflow.engine.equations import Equations, Row
+from pidflow.engine.estimators import Estimators
 from pidflow.engine.march import March
-from pidflow.engine.problem import estimators_of
 from pidflow.engine.system import System
 
 
@@ -57,7 +57,7 @@ class _Addition:
         own = np.arange(len(system.values))
         order = structure.order(system.incidence[rows], column_of, np.zeros_like(own))
         estimating = [block for block in blocks if hasattr(type(block), "pidflow_estimates")]
-        self._march = March(system, rows, order, own, estimators_of(estimating, system))
+        self._march = March(system, rows, order, own, Estimators(estimating, system))
 
     def solve(self, solution: Floats) -> Floats:
         """The variables' values. Those that cannot be solved are NaN."""

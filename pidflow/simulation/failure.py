@@ -62,6 +62,8 @@ def point_error(compiled: Compiled, values: Floats, headline: str, advice: str) 
     free = np.flatnonzero(system.free)
     suspects = np.union1d(involved[system.free[involved]], _outside(compiled, values, free))
     suspects = np.union1d(suspects, np.flatnonzero(compiled.decisions))
+    if not len(rows):
+        advice = _objection(compiled, values) or advice
     headline += "" if time is None else f", worst at time {time:g}"
     return _error(compiled, values, rows, suspects, headline, advice, time=time, partial=None)
 
@@ -79,8 +81,16 @@ def require_inequalities_hold(compiled: Compiled, values: Floats) -> None:
 def is_solution(compiled: Compiled, values: Floats) -> bool:
     """Whether every constraint and bound holds, each against its own scale."""
     errors = relative_errors(compiled.system, values, compiled.sizes(values))
-    free = np.flatnonzero(compiled.system.free)
-    return bool(errors.max(initial=0) <= TOLERANCE) and not len(_outside(compiled, values, free))
+    if errors.max(initial=0) > TOLERANCE or len(
+        _outside(compiled, values, np.flatnonzero(compiled.system.free))
+    ):
+        return False
+    return _objection(compiled, values) is None
+
+
+def _objection(compiled: Compiled, values: Floats) -> str | None:
+    """Why a block of the model refuses the values, such as a state outside a property package's range."""
+    return next(filter(None, (e.objection(values) for e in compiled.estimators.doubted(values))), None)
 
 
 def _outside(compiled: Compiled, values: Floats, positions: Ints) -> Ints:
@@ -138,8 +148,8 @@ def _bound_advice(compiled: Compiled, beyond: Ints) -> str:
                 compiled.layout.leaves[own[0]].bounds,
             )
             return (
-                f"{loop.name} drives {name} past its bounds. Give the controller limits=({lower}, {upper}), or "
-                "limits within those, and check the sign of its gains."
+                f"{loop.name} drives {name} past its bounds. Give the controller limits=({lower}, {upper}), "
+                "or limits within those, and check the sign of its gains."
             )
     return "Check the inputs at that time, or widen the bounds if such values are possible."
 

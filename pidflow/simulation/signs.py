@@ -35,10 +35,11 @@ class SignCheck:
             if not self._plant_signs.get(number):
                 self._plant_signs[number] = self._plant_sign(number, side, start, solution)
             if self._plant_signs[number] * gain < 0:
+                effect, wanted = ("lowers", "negative") if gain > 0 else ("raises", "positive")
                 warnings.warn(
-                    f"{loop.name} ends at its {('lower', 'upper')[side]} limit, and its gains seem to have the "
-                    f"wrong sign. Raising the output {'lowers' if gain > 0 else 'raises'} the measurement, so they "
-                    f"should be {'negative' if gain > 0 else 'positive'}.",
+                    f"{loop.name} ends at its {('lower', 'upper')[side]} limit, and its gains seem to have "
+                    f"the wrong sign. Raising the output {effect} the measurement, so they should be "
+                    f"{wanted}.",
                     PidflowWarning,
                     stacklevel=3,
                 )

@@ -35,15 +35,11 @@ def warnings_only_if(wanted: bool) -> Iterator[None]:
 def require_discretised(model: Any, blocks: list[Any]) -> None:
     """Refuse a model whose derivatives are not tied to its states."""
     derivatives = list(model.component_objects(DerivativeVar, active=True))
-    for domain in [s for derivative in derivatives for s in derivative.get_continuousset_list()]:
+    domains = [domain for derivative in derivatives for domain in derivative.get_continuousset_list()]
+    for domain in [*domains, *(block.time for block in blocks)]:
         if not domain.get_discretization_info():
             raise SpecificationError(
                 f"{domain.name} is not discretised. Before solving, call {_SCHEMES.format(domain.name)}."
-            )
-    for block in blocks:
-        if not block.time.get_discretization_info():
-            raise SpecificationError(
-                f"{block.time.name} is not discretised. Before solving, call {_SCHEMES.format(block.time.name)}."
             )
     if derivatives:
         raise SpecificationError(
@@ -125,8 +121,9 @@ def imbalance_error(
     if layout.scheme.startswith(("FORWARD", "CENTRAL", "LAGRANGE-LEGENDRE")):
         parts.insert(
             0,
-            f"Time is discretised by the {layout.scheme.split()[0]} scheme, which leaves this model without an "
-            f"equation at an end of the horizon or of each element. Use {_SCHEMES.format(layout.sets[0].name)}.",
+            f"Time is discretised by the {layout.scheme.split()[0]} scheme, which leaves this model without "
+            "an equation at an end of the horizon or of each element. Use "
+            f"{_SCHEMES.format(layout.sets[0].name)}.",
         )
     return SpecificationError("\n".join(parts))
 
