@@ -157,8 +157,9 @@ class _Input:
         self.is_var = component.ctype is pyo.Var
         points = sorted(component.index_set())
         self.data = [component[t] for t in points]
-        if not isinstance(var, IndexedComponent_slice) and component.parent_block() is None:
-            self.name = self.data[0].name
+        if component.is_reference() and not isinstance(var, IndexedComponent_slice):
+            # A port member's own name is a private one that the user has never seen.
+            self.name = self.data[0].name.replace(f"[{points[0]}]", "[:]", 1)
         self.units = self.data[0].parent_component().get_units()
         self.time_units = self._time_units(component, points)
         self.times: _Array = np.array(points, dtype=float)

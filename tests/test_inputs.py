@@ -159,6 +159,7 @@ def test_noise_depends_on_the_seed_and_with_an_interval_not_on_the_grid():
         (lambda m: profile(m.guess, {2: 1}), "no fixed value at time 0"),
         (lambda m: noise(m.guess, std=1, seed=0), "no fixed value at time 0"),
         (lambda m: step(m.p, at=6, to=1), "at=6 is outside the horizon, 0 to 5"),
+        (lambda m: step(m.inlet.flow, at=6, to=1), r"^state\[:\].flow: "),
         (lambda m: step(m.p, at=-1, to=1), "outside the horizon"),
         (lambda m: step(m.p, at=math.nan, to=1), "at must be a finite number"),
         (lambda m: step(m.p, at=1, to=math.nan), "to must be a finite number"),

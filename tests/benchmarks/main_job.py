@@ -22,8 +22,10 @@ COMMANDS = {
 
 def seconds(arguments, folder):
     """The wall-clock and CPU time of one process. Windows reports no CPU time."""
+    # Cache bytecode, as pip does: compiling IDAES at each import would flatter the ratio.
+    env = os.environ | {"PYTHONPYCACHEPREFIX": folder, "PYTHONDONTWRITEBYTECODE": ""}
     before, start = os.times(), time.perf_counter()
-    subprocess.run([sys.executable, *arguments], cwd=folder, check=True, stdout=subprocess.DEVNULL)
+    subprocess.run([sys.executable, *arguments], cwd=folder, env=env, check=True, stdout=subprocess.DEVNULL)
     wall, after = time.perf_counter() - start, os.times()
     return wall, after.children_user + after.children_system - before.children_user - before.children_system
 
