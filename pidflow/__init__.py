@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from pidflow.engine.plugin import use_bundled_ipopt
     from pidflow.gains import Gains
     from pidflow.results.result import Result
+    from pidflow.simulation.grid import grid_error
+    from pidflow.simulation.simulation import Simulation
     from pidflow.simulation.solve import solve
 
 _MODULE_OF = {
@@ -30,6 +32,8 @@ _MODULE_OF = {
     "Gains": "gains",
     "PIDController": "blocks.controller",
     "Result": "results.result",
+    "Simulation": "simulation.simulation",
+    "grid_error": "simulation.grid",
     "solve": "simulation.solve",
     "use_bundled_ipopt": "engine.plugin",
 }
@@ -45,8 +49,10 @@ __all__ = [
     "PidflowError",
     "PidflowWarning",
     "Result",
+    "Simulation",
     "SolveError",
     "SpecificationError",
+    "grid_error",
     "inputs",
     "solve",
     "use_bundled_ipopt",

@@ -64,8 +64,8 @@ class Problem:
         matters = np.where(sensitivity > 0, FLOOR / sensitivity, 0)
         column_scales = np.maximum(magnitudes + self.floors, np.minimum(matters, 1e8 * self.floors))
         entries = entries * column_scales[self.columns]
-        row_scales = np.bincount(self.rows, np.abs(entries), self.size)
-        row_scales = np.where(row_scales > 0, row_scales, sizes + 1e-300)
+        sums = np.bincount(self.rows, np.abs(entries), self.size)
+        row_scales = np.where(sums > 0, sums, sizes + 1e-300)
         return Linearised(
             residuals.copy(), errors, row_scales, column_scales, entries / row_scales[self.rows]
         )

@@ -37,4 +37,4 @@ def relative_errors(system: System, values: Floats, nominal: Floats, rows: Mask 
 def widened(bounds: Floats, nominal: Floats) -> Floats:
     """Bounds with the slack that a solution may use."""
     slack = BOUND_SLACK * np.maximum(np.abs(bounds), np.maximum(np.abs(nominal), 1))
-    return bounds + [[-1], [1]] * slack
+    return bounds + np.array([[-1], [1]]) * slack

@@ -1,0 +1,103 @@
+"""New values for fixed variables and parameters, written into a vector and not into the model."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pidflow.engine.arrays import Floats
+from pidflow.errors import SpecificationError
+from pidflow.inputs import profile
+from pidflow.simulation.compiled import Compiled
+from pidflow.simulation.layout import listing
+from pidflow.simulation.lookup import Found
+from pidflow.trajectory import Trajectory
+
+Changes = Mapping[Any, Any] | Iterable[tuple[Any, Any]]
+
+
+class Changer:
+    """Applies changes to the values of one compiled model."""
+
+    def __init__(self, compiled: Compiled) -> None:
+        self._compiled = compiled
+        self._targets: dict[int, _Target] = {}
+
+    def apply(self, values: Floats, changes: Changes) -> None:
+        """Write `changes` into `values`, in order."""
+        try:
+            pairs = [(key, new) for key, new in (changes.items() if hasattr(changes, "items") else changes)]
+        except (TypeError, ValueError):
+            raise SpecificationError(
+                f"The changes must map names to values, as in {{'fs.ctrl.gain_p': 2e-6}}, not be {changes!r:.60}."
+            ) from None
+        for key, new in pairs:
+            self.target(key).change(values, new)
+
+    def target(self, key: Any) -> "_Target":
+        """Raises `SpecificationError` unless `key` is something that can change."""
+        try:
+            found = self._compiled.lookup.find(key)
+        except KeyError as error:
+            raise SpecificationError(str(error)) from None
+        if id(found) not in self._targets:
+            _require_changeable(self._compiled, found)
+            self._targets[id(found)] = _Target(self._compiled, found)
+        return self._targets[id(found)]
+
+
+def _require_changeable(compiled: Compiled, found: Found) -> None:
+    positions = found.positions
+    if positions.min() < 0:
+        raise SpecificationError(
+            f"{found.name} cannot change: only a fixed Var or a mutable Param can. Declare a Param with "
+            "mutable=True; for an Expression, change what it is made of."
+        )
+    fixed = compiled.system.given[positions]
+    if not fixed.all():
+        some = f" These can change, one by one:{listing(compiled.layout.grouped_names(positions[fixed]))}"
+        raise SpecificationError(
+            f"{compiled.layout.grouped_names(positions[~fixed])[0]} is not fixed, so the model computes it. "
+            f"To set it, fix it before making the Simulation.{some if fixed.any() else ''}"
+        )
+
+
+class _Target(Trajectory):
+    """Some positions of the vector of values, as `pidflow.inputs` sees an input."""
+
+    def __init__(self, compiled: Compiled, found: Found) -> None:
+        layout, first = compiled.layout, found.data[0]
+        time_units = getattr(layout.sets[0].parent_block(), "time_units", None) if layout.sets else None
+        super().__init__(found.name, layout.time, first.parent_component().get_units(), time_units)
+        self._found = found
+        bounds = [data.bounds if data.is_variable_type() else (None, None) for data in found.data]
+        self._lower, self._upper = np.array(bounds, dtype=float).T
+        self._vector = compiled.start
+
+    def change(self, vector: Floats, new: Any) -> None:
+        self._vector = vector
+        if isinstance(new, Real) or hasattr(new, "is_expression_type") or isinstance(new, str) or new is None:
+            self.fix(np.full(len(self._lower), self.number(new, "the new value")))
+        elif not self._found.over_time:
+            raise self.error(f"it is not indexed by time alone, so it takes one number, not {new!r:.60}.")
+        elif isinstance(new, np.ndarray | list | tuple) and np.ndim(np.array(new, dtype=object)) == 1:
+            if len(new) != len(self.times):
+                raise self.error(f"{len(new)} values were given for {len(self.times)} time points.")
+            is_plain = isinstance(new, np.ndarray) and new.dtype.kind in "fiu" and np.isfinite(new).all()
+            self.fix(np.array(new if is_plain else [self.number(v, "each value") for v in new], dtype=float))
+        else:
+            profile(self, new)
+
+    def values(self) -> Floats:
+        return self._vector[self._found.positions]
+
+    def fix(self, values: Floats) -> None:
+        outside = np.flatnonzero((values < self._lower) | (values > self._upper))
+        if len(outside):
+            i = outside[0]
+            bounds = ", ".join("None" if np.isnan(b) else f"{b:g}" for b in (self._lower[i], self._upper[i]))
+            raise self.error(
+                f"{values[i]:g} is outside its bounds ({bounds}). Check the value and its units."
+            )
+        self._vector[self._found.positions] = values

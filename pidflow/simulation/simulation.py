@@ -1,0 +1,71 @@
+"""`Simulation`: a model compiled once, and run many times with other values."""
+
+import threading
+from typing import Any
+
+import numpy as np
+
+from pidflow.errors import SpecificationError
+from pidflow.progress import Progress
+from pidflow.results.result import Result
+from pidflow.simulation import failure
+from pidflow.simulation.changes import Changer, Changes
+from pidflow.simulation.layout import listing
+from pidflow.simulation.signs import SignCheck
+from pidflow.simulation.solution import Solution
+from pidflow.simulation.solve import compile_and_march
+from pidflow.simulation.specification import warnings_only_if
+
+
+class Simulation:
+    """A model with no degrees of freedom, compiled for fast repeated runs.
+
+    It takes the equations and the values that the model has now. It never changes the model, and
+    later changes to the model do not reach it. Each run is independent of the ones before.
+
+    Example:
+        simulation = Simulation(m)
+        result = simulation.run({"fs.ctrl.gain_p": 2e-6})
+    """
+
+    def __init__(self, model: Any, *, progress: bool | None = None) -> None:
+        with Progress(progress) as bar:
+            compiled, marched = compile_and_march(model, bar)
+            if compiled.decisions.any():
+                names = listing(compiled.layout.grouped_names(np.flatnonzero(compiled.decisions)))
+                raise SpecificationError(
+                    f"A Simulation does not optimise. Use solve(), or fix the free variables:{names}"
+                )
+            bar.begin("Compiling")
+            compiled.start_from(marched)
+        self._compiled = compiled
+        self._changer, self._check_signs = Changer(compiled), SignCheck(compiled)
+        # The compiled functions work in buffers of their own.
+        self._lock = threading.Lock()
+
+    def run(self, changes: Changes | None = None) -> Result:
+        """March the model with some of its values replaced.
+
+        Args:
+            changes: New values for fixed Vars and mutable Params, by name, component or slice. A
+                value is a number, with or without Pyomo units. Over time it may also be a list or
+                array with a number for each time point, or anything that `inputs.profile` takes.
+
+        Raises:
+            SpecificationError: A change cannot be made, or makes no sense.
+            SolveError: No solution was found.
+        """
+        compiled = self._compiled
+        with self._lock:
+            start = compiled.start.copy()
+            if changes is not None:
+                self._changer.apply(start, changes)
+            with warnings_only_if(changes is not None):
+                compiled.check_values(start)
+            marched = compiled.march(start)
+            if marched.failure is not None:
+                raise failure.march_error(compiled, marched)
+            failure.require_inequalities_hold(compiled, marched.values)
+            self._check_signs(start, marched.values)
+            objective = compiled.system.objective_value(marched.values)
+        return Result(Solution(compiled, marched.values), solver="march", objective=objective)
