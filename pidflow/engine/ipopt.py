@@ -1,5 +1,6 @@
 """A whole system as one problem for the IPOPT in the CasADi wheel."""
 
+import contextlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -76,9 +77,7 @@ def solve_simultaneously(
     try:
         solver = ca.nlpsol("model", "ipopt", program.functions, settings)
     except RuntimeError as error:
-        raise SpecificationError(
-            f"IPOPT refused the options {dict(options)}: {str(error).splitlines()[-1].split(': ', 1)[-1]}"
-        ) from None
+        raise _refusal(options, str(error).splitlines()[-1].split(": ", 1)[-1]) from None
     size = scales.values[free]
     found = run(
         solver,
@@ -89,11 +88,16 @@ def solve_simultaneously(
         ubg=0,
     )
     system.equations.externals.raise_if_interrupted()
+    stats = solver.stats()
+    if stats["return_status"] == "Invalid_Option":
+        raise _refusal(options, "a value is not available in this build, whose linear solver is MUMPS")
     values, by_row, by_bound = start.copy(), np.zeros(len(constraints)), np.zeros(len(start))
     values[free] = found["x"].full().ravel() * size
+    if stats["return_status"] in _CONVERGED and options.get("honor_original_bounds") != "no":
+        # IPOPT works within slightly relaxed bounds.
+        values[free] = np.clip(values[free], *bounds[:, free])
     by_row[constraints] = found["lam_g"].full().ravel() * program.objective_scale / scales.rows[constraints]
     by_bound[free] = found["lam_x"].full().ravel() * program.objective_scale / size
-    stats = solver.stats()
     return Answer(values, stats["return_status"], stats["iter_count"], by_row, by_bound)
 
 
@@ -101,11 +105,26 @@ def _settings(options: Mapping[str, Any], tee: bool) -> dict[str, Any]:
     settings = {**QUIET, "no_nlp_grad": True, "calc_lam_p": False, "inputs_check": False}
     settings["ipopt.print_level"] = 5 if tee else 0
     for name, value in options.items():
+        # Pyomo's prefix for an option that reaches the executable by a file.
+        name = name.removeprefix("OF_")
         if name == "linear_solver" and value in _HSL_SOLVERS:
             value = "mumps"
+        if name == "nlp_scaling_method" and value == "user-scaling":
+            value = "none"  # The caller's `scales` have done it.
+        if isinstance(value, str) and not name.endswith(("_file", "_file_name")):
+            # The executable takes every value as text.
+            with contextlib.suppress(ValueError):
+                value = float(value)
         if name not in ("halt_on_ampl_error", "wantsol") and (tee or name != "print_level"):
             settings[f"ipopt.{name}"] = value
     return settings
+
+
+def _refusal(options: Mapping[str, Any], reason: str) -> SpecificationError:
+    return SpecificationError(
+        f"The bundled IPOPT refused the options {dict(options)}: {reason.rstrip('.')}. "
+        "Check the names and values against IPOPT's list of options."
+    )
 
 
 class _Program:

@@ -20,8 +20,6 @@ from pidflow.engine.residuals import TOLERANCE, relative_errors
 from pidflow.engine.system import System
 
 NAME = "pidflow_ipopt"
-# The names by which IDAES asks for IPOPT.
-_REPLACED = ("ipopt", "ipopt_v2")
 _CONDITIONS = {
     "Infeasible_Problem_Detected": TerminationCondition.locallyInfeasible,
     "Maximum_Iterations_Exceeded": TerminationCondition.iterationLimit,
@@ -36,7 +34,7 @@ class BundledIpopt(SolverBase):
     """Plain IPOPT, in this process, from the values that the model holds."""
 
     CONFIG = SolverConfig()
-    CONFIG.declare("writer_config", NLWriter.CONFIG())
+    CONFIG.declare("writer_config", NLWriter.CONFIG({"scale_model": False}))
 
     def available(self) -> Any:
         return Availability.FullLicense
@@ -77,12 +75,10 @@ def _solve(system: System, config: Any) -> Answer:
         options["max_wall_time"] = config.time_limit
     scales = Scales(np.ones(len(system.values)), np.ones(system.equations.n_rows))
     by_user = options.get("nlp_scaling_method") == "user-scaling"
-    if by_user or (config.writer_config.get("scale_model")._userSet and config.writer_config.scale_model):
+    if by_user or config.writer_config.scale_model:
         scales = Scales(
             *(1 / np.nan_to_num(f, nan=1) for f in (system.variable_scaling(), system.row_scaling()))
         )
-    if by_user:
-        options["nlp_scaling_method"] = "none"
     start = np.nan_to_num(system.values)
     constant = system.constant_rows()
     if constant.any() and relative_errors(system, start, start, constant).max() > TOLERANCE:
@@ -115,6 +111,14 @@ class _Loader(SolutionLoader):
             duals if cons_to_load is None else {constraint: duals[constraint] for constraint in cons_to_load}
         )
 
+    def load_import_suffixes(self) -> None:
+        super().load_import_suffixes()
+        for name, side in (("ipopt_zL_out", 1), ("ipopt_zU_out", -1)):
+            suffix = self._pyomo_model.component(name)
+            if isinstance(suffix, pyo.Suffix) and suffix.import_enabled():
+                costs = self.get_reduced_costs().items()
+                suffix.update((v, cost) for v, cost in costs if side * self._system.sense * cost > 0)
+
     def _by_variable(self, numbers: Any, variables: Sequence[Any] | None) -> Any:
         system = self._system
         positions = np.flatnonzero(system.free) if variables is None else system.positions(variables)
@@ -129,6 +133,16 @@ class _LegacyBundledIpopt(LegacySolverWrapper, BundledIpopt):
         return legacy_results, solution
 
 
+class _ScalingBundledIpopt(_LegacyBundledIpopt):
+    """Applies scaling factors unless told not to, as `ipopt_v2` does."""
+
+    CONFIG = SolverConfig()
+    CONFIG.declare("writer_config", NLWriter.CONFIG({"scale_model": True}))
+
+
+# The names by which IDAES asks for IPOPT.
+_REPLACED = {"ipopt": _LegacyBundledIpopt, "ipopt_v2": _ScalingBundledIpopt}
+
 SolverFactory.register(NAME, doc="The IPOPT in the CasADi wheel")(BundledIpopt, _LegacyBundledIpopt)
 
 
@@ -138,8 +152,8 @@ class Replacement:
     def __init__(self) -> None:
         factory = pyo.SolverFactory
         self._replaced = [(name, factory.get_class(name), factory.doc(name)) for name in _REPLACED]
-        for name in _REPLACED:
-            factory.register(name, "The IPOPT in the CasADi wheel")(_LegacyBundledIpopt)
+        for name, solver in _REPLACED.items():
+            factory.register(name, "The IPOPT in the CasADi wheel")(solver)
 
     def undo(self) -> None:
         """Give the names back to the solvers that had them."""

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
+from pyomo.contrib.solver.common.results import SolutionStatus, TerminationCondition
 from pyomo.core.base.external import PythonCallbackFunction
 
 from pidflow.engine import plugin
@@ -18,7 +20,7 @@ from pidflow.simulation.compiled import Compiled
 
 BUNDLED = "bundled"
 # A marched start is feasible, so the barrier should not push it far inside its bounds.
-_WARM_START = {"bound_push": 1e-6, "bound_frac": 1e-6, "mu_init": 1e-3}
+_WARM_START = {"bound_push": 1e-6, "bound_frac": 1e-6, "mu_init": 1e-3, "honor_original_bounds": "yes"}
 
 
 class Attempt(NamedTuple):
@@ -31,14 +33,15 @@ class Attempt(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """A solver: a Pyomo solver object, or None for the bundled IPOPT."""
+    """A solver: a Pyomo solver object, or None for the bundled IPOPT with its own `options`."""
 
     name: str
     solver: Any = None
+    options: Mapping[str, Any] = {}
 
     def run(self, compiled: Compiled, start: Floats, options: Mapping[str, Any], tee: bool) -> Attempt:
         if self.solver is None:
-            return _run_bundled(compiled, start, options, tee)
+            return _run_bundled(compiled, start, {**self.options, **options}, tee)
         return _run_pyomo(self, compiled, start, options, tee)
 
 
@@ -64,7 +67,9 @@ def choose(solver: Any, model: Any) -> Choice:
             f"The solver {name!r} is unknown or not installed. Put its executable on the PATH, or use "
             "solver='bundled', which needs none."
         )
-    return Choice(BUNDLED if isinstance(found, plugin.BundledIpopt) else name, found)
+    if isinstance(found, plugin.BundledIpopt):
+        return Choice(BUNDLED, options=found.config.solver_options.value())
+    return Choice(name, found)
 
 
 def _default(model: Any) -> Choice:
@@ -121,25 +126,32 @@ def _run_pyomo(
     choice: Choice, compiled: Compiled, start: Floats, options: Mapping[str, Any], tee: bool
 ) -> Attempt:
     system, solver, optimising = compiled.system, choice.solver, bool(compiled.decisions.any())
-    is_legacy = hasattr(solver, "options")
-    own = solver.options if is_legacy else solver.config.solver_options
+    own = solver.options if hasattr(solver, "options") else solver.config.solver_options
     defaults = (_WARM_START if optimising else {"tol": 1e-6}) if "ipopt" in choice.name else {}
     options = {**{name: value for name, value in defaults.items() if name not in own}, **options}
     system.load(start)
     try:
         with _silenced("pyomo"), _without_bounds(compiled) if not optimising else contextlib.nullcontext():
-            if is_legacy:
-                results = solver.solve(compiled.model, options=options, tee=tee)
-                converged, status = (
-                    pyo.check_optimal_termination(results),
-                    results.solver.termination_condition,
-                )
-            else:
-                results = solver.solve(compiled.model, solver_options=options, tee=tee)
-                converged, status = True, results.termination_condition
+            converged, status = _call(solver, compiled.model, options, tee)
     except Exception as error:  # Each solver interface has errors of its own.
-        return Attempt(start, False, f"{type(error).__name__}: {error}", None)
-    return Attempt(np.where(system.free, system.equations.read(), start), converged, str(status), None)
+        return Attempt(start, False, f"{type(error).__name__}: {error}".rstrip("."), None)
+    return Attempt(np.where(system.free, system.equations.read(), start), converged, status, None)
+
+
+def _call(solver: Any, model: Any, options: Mapping[str, Any], tee: bool) -> tuple[bool, str]:
+    """Solve by whichever of Pyomo's interfaces the solver has. Returns its verdict and its status."""
+    if isinstance(solver, SolverBase):
+        # This passes over the legacy wrapper, if any, which would keep the options for later solves.
+        own = super(LegacySolverWrapper, solver) if isinstance(solver, LegacySolverWrapper) else solver
+        quiet = {"load_solutions": False, "raise_exception_on_nonoptimal_result": False}
+        merged = {**solver.config.solver_options.value(), **options}
+        results = own.solve(model, solver_options=merged, tee=tee, **quiet)
+        if results.solution_status != SolutionStatus.noSolution:
+            results.solution_loader.load_solution()
+        condition = results.termination_condition
+        return condition == TerminationCondition.convergenceCriteriaSatisfied, condition.name
+    results = solver.solve(model, options=options, tee=tee)
+    return pyo.check_optimal_termination(results), str(results.solver.termination_condition)
 
 
 @contextlib.contextmanager

@@ -3,14 +3,16 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 from idaes.core import FlowsheetBlock, MaterialBalanceType
+from idaes.core.util.initialization import propagate_state
 from idaes.models.unit_models import Heater, Valve
+from pidflow.flowsheets.steam_tank import gas_valve_law
 from pyomo.network import Arc
 
 import pidflow
-from pidflow.flowsheets.steam_tank import gas_valve_law
 from pidflow.properties import iapws95
 
 DATA = Path(__file__).parents[1] / "data" / "steam-tank"
@@ -22,6 +24,16 @@ OPENING = "fs.valve_1.valve_opening"
 
 def trajectory(name):
     return pd.read_csv(DATA / f"{name}.csv")
+
+
+def assert_matches_reference(m, name):
+    """The solved model has the trajectory that IDAES's own controller and compiled steam tables give."""
+    expected, fs = trajectory(name), m.fs
+    np.testing.assert_allclose(list(fs.time), expected.time, rtol=0, atol=1e-6)
+    opening = [fs.valve_1.valve_opening[t].value for t in fs.time]
+    pressure = [fs.tank.control_volume.properties_out[t].pressure.value for t in fs.time]
+    np.testing.assert_allclose(opening, expected.valve_opening, rtol=0, atol=1e-5)
+    np.testing.assert_allclose(pressure, expected.tank_pressure_Pa, rtol=0, atol=2)
 
 
 def squared_valve_law(valve):
@@ -100,7 +112,11 @@ def build_plant(case, law="squared", phases="LG", controllers=pidflow):
 
 def apply_steps(m, case):
     fs = m.fs
-    inputs = {"inlet_pressure": fs.valve_1.inlet.pressure, "setpoint": fs.ctrl.setpoint, "heat_duty": fs.tank.heat_duty}
+    inputs = {
+        "inlet_pressure": fs.valve_1.inlet.pressure,
+        "setpoint": fs.ctrl.setpoint,
+        "heat_duty": fs.tank.heat_duty,
+    }
     for step in case["steps"]:
         pidflow.inputs.step(inputs[step["var"]], at=step["time"], to=step["value"])
 
@@ -114,9 +130,7 @@ def build_case(case, law="squared", phases="LG"):
 
 
 def solve_by_recipe(m, case, solver):
-    """IDAES's documented way: each unit, then the open loop, the closed loop, and the steps."""
-    from idaes.core.util.initialization import propagate_state
-
+    """IDAES's documented way: each unit, then the open loop, then the closed loop with its steps."""
     fs, t0 = m.fs, m.fs.time.first()
     for t in fs.time:
         fs.valve_1.inlet.flow_mol[t] = 100
