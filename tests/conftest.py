@@ -1,0 +1,27 @@
+"""Settings for every test."""
+
+import os
+
+import pytest
+
+# These must be set before NumPy loads. The tests run in several processes, which threads only slow down.
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ["MPLBACKEND"] = "agg"
+
+
+def _refuse_skip(report, node):
+    """With PIDFLOW_NO_SKIPS set, as in CI, a skip fails: it would hide a tool that was not installed."""
+    skipped = report.skipped and not hasattr(report, "wasxfail")
+    if skipped and os.environ.get("PIDFLOW_NO_SKIPS") and not node.get_closest_marker("outside_data"):
+        report.outcome, report.longrepr = "failed", f"No test may be skipped here. {report.longrepr[-1]}"
+    return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    return _refuse_skip((yield), item)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return _refuse_skip((yield), collector)
