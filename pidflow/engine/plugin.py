@@ -102,7 +102,8 @@ class _Loader(SolutionLoader):
         return self._by_variable(-self._system.sense * self._answer.bound_multipliers, vars_to_load)
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
-        system, duals = self._system, {}
+        system = self._system
+        duals: dict[Any, float] = {}
         for row in np.flatnonzero(~system.objective).tolist():
             constraint = system.equations.owners[row]
             dual = -system.sense * system.orientations[row] * float(self._answer.row_multipliers[row])

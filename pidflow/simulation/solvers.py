@@ -142,7 +142,7 @@ def _call(solver: Any, model: Any, options: Mapping[str, Any], tee: bool) -> tup
     """Solve by whichever of Pyomo's interfaces the solver has. Returns its verdict and its status."""
     if isinstance(solver, SolverBase):
         # This passes over the legacy wrapper, if any, which would keep the options for later solves.
-        own = super(LegacySolverWrapper, solver) if isinstance(solver, LegacySolverWrapper) else solver
+        own: Any = super(LegacySolverWrapper, solver) if isinstance(solver, LegacySolverWrapper) else solver
         quiet = {"load_solutions": False, "raise_exception_on_nonoptimal_result": False}
         merged = {**solver.config.solver_options.value(), **options}
         results = own.solve(model, solver_options=merged, tee=tee, **quiet)
