@@ -1,6 +1,7 @@
 """A progress bar for long work: in a terminal or a notebook, and nowhere else."""
 
 import html
+import importlib
 import sys
 import threading
 from typing import Any, Self
@@ -18,7 +19,7 @@ class Progress:
     def __init__(self, wanted: bool | None = None) -> None:
         self.label, self.done = "", 0
         self.total: int | None = None
-        self._shown = _in_notebook() or sys.stderr.isatty() if wanted is None else wanted
+        self._shown = (_in_notebook() or _in_terminal()) if wanted is None else wanted
         self._delay = 0.0 if wanted else _DELAY
         self._finished = threading.Event()
         self._thread = threading.Thread(target=self._draw, daemon=True)
@@ -50,7 +51,7 @@ class Progress:
         columns = (*progress.Progress.get_default_columns()[:3], progress.TimeElapsedColumn())
         options: dict[str, Any] = {"redirect_stdout": False, "redirect_stderr": False, "auto_refresh": False}
         with progress.Progress(
-            *columns, console=console.Console(stderr=True), transient=True, **options
+            *columns, console=console.Console(stderr=True, force_terminal=True), transient=True, **options
         ) as bar:
             task = bar.add_task(self.label, total=None)
             while True:
@@ -61,7 +62,7 @@ class Progress:
 
     def _draw_in_notebook(self) -> None:
         # rich would need ipywidgets here.
-        display = sys.modules["IPython"].display
+        display = importlib.import_module("IPython.display")
         handle = display.display(display.HTML(self._html()), display_id=True)
         while not self._finished.wait(_INTERVAL):
             handle.update(display.HTML(self._html()))
@@ -70,6 +71,11 @@ class Progress:
     def _html(self) -> str:
         state = f' value="{self.done}" max="{self.total}"' if self.total else ""
         return f"<progress{state}></progress> {html.escape(self.label)}"
+
+
+def _in_terminal() -> bool:
+    # A program with no console has no stream at all, and a logger that stands in for one may lack isatty.
+    return bool(getattr(sys.stderr, "isatty", bool)())
 
 
 def _in_notebook() -> bool:

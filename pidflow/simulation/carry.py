@@ -3,11 +3,12 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from pyomo.core.base.block import BlockData
 
 from pidflow.engine.equations import bulk_work
 from pidflow.engine.system import System
 from pidflow.errors import SpecificationError
-from pidflow.simulation import specification
+from pidflow.simulation import specification, suspects
 from pidflow.simulation.compiled import control_blocks
 from pidflow.simulation.layout import Layout, listing, time_sets
 
@@ -22,6 +23,8 @@ def carry_over(solution: "Solution", model: Any) -> None:
     the equations at the first time may say that the plant or a controller starts at rest.
     Variables are paired by name. Inputs, which are fixed throughout, keep the values of `model`.
     """
+    if not isinstance(model, BlockData):
+        raise SpecificationError(f"carry_over() takes a Pyomo model or block, not a {type(model).__name__}.")
     blocks = control_blocks(model)
     specification.require_discretised(model, blocks)
     for block in blocks:
@@ -33,12 +36,13 @@ def carry_over(solution: "Solution", model: Any) -> None:
     if len(layout.points) < 2:
         raise SpecificationError(f"{model.name} is not dynamic, so it has no initial condition to set.")
 
-    computed = np.isin(layout.family, layout.family[~system.given])
-    first = np.flatnonzero(computed & (layout.point == 0) & system.used)
+    # After an earlier carry, few equations use the first point. Its other values must move on too.
+    computed = np.isin(layout.family, layout.family[system.free])
+    first = np.flatnonzero(computed & (layout.point == 0))
     ends = _final_values(solution)
     numbers = np.array([ends.get(layout.templates[family], np.nan) for family in layout.family[first]])
     carried = first[~np.isnan(numbers)]
-    needed = specification.states(layout)[first] & np.isnan(numbers)
+    needed = (suspects.states(layout) & system.used)[first] & np.isnan(numbers)
     if needed.any() or not len(carried):
         raise SpecificationError(
             "The result has no value for these states of the next model. Build both models alike, with the "
@@ -48,7 +52,7 @@ def carry_over(solution: "Solution", model: Any) -> None:
     system.free[carried] = False
     is_carried = np.zeros(len(system.free))
     is_carried[carried] = 1
-    settled = system.equalities & system.constant_rows() & (system.incidence @ is_carried > 0)
+    settled = system.constant_rows() & (system.incidence @ is_carried > 0)
     for position, number in zip(carried.tolist(), numbers[~np.isnan(numbers)].tolist(), strict=True):
         layout.leaves[position].fix(number, skip_validation=True)
     for row in np.flatnonzero(settled).tolist():

@@ -5,6 +5,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from pyomo.environ import RangeSet, is_constant, value
 
 from pidflow.engine.arrays import Floats
 from pidflow.errors import SpecificationError
@@ -23,6 +24,11 @@ class Changer:
     def __init__(self, compiled: Compiled) -> None:
         self._compiled = compiled
         self._targets: dict[int, _Target] = {}
+        # Read now, so that later changes to the model do not reach the runs.
+        self._bounds = np.full((len(compiled.start), 2), np.nan)
+        leaves = compiled.layout.leaves
+        for position in np.flatnonzero(compiled.system.given[: len(leaves)]).tolist():
+            self._bounds[position] = _constant_bounds(leaves[position])
 
     def apply(self, values: Floats, changes: Changes) -> None:
         """Write `changes` into `values`, in order."""
@@ -30,7 +36,8 @@ class Changer:
             pairs = [(key, new) for key, new in (changes.items() if hasattr(changes, "items") else changes)]
         except (TypeError, ValueError):
             raise SpecificationError(
-                f"The changes must map names to values, as in {{'fs.ctrl.gain_p': 2e-6}}, not be {changes!r:.60}."
+                "The changes must be a mapping, such as {'fs.ctrl.gain_p': 2e-6}, or (key, value) pairs, "
+                f"not {changes!r:.60}."
             ) from None
         for key, new in pairs:
             self.target(key).change(values, new)
@@ -43,8 +50,18 @@ class Changer:
             raise SpecificationError(str(error)) from None
         if id(found) not in self._targets:
             _require_changeable(self._compiled, found)
-            self._targets[id(found)] = _Target(self._compiled, found)
+            self._targets[id(found)] = _Target(self._compiled, found, self._bounds[found.positions])
         return self._targets[id(found)]
+
+
+def _constant_bounds(leaf: Any) -> list[float]:
+    """The bounds of a Var or of a Param's domain. NaN for none, or for one that moves with a Param."""
+    if leaf.is_variable_type():
+        bounds = leaf.lower, leaf.upper
+    else:
+        domain = leaf.parent_component().domain
+        bounds = domain.bounds() if isinstance(domain, RangeSet) else (None, None)
+    return [value(bound) if bound is not None and is_constant(bound) else np.nan for bound in bounds]
 
 
 def _require_changeable(compiled: Compiled, found: Found) -> None:
@@ -66,17 +83,18 @@ def _require_changeable(compiled: Compiled, found: Found) -> None:
 class _Target(Trajectory):
     """Some positions of the vector of values, as `pidflow.inputs` sees an input."""
 
-    def __init__(self, compiled: Compiled, found: Found) -> None:
+    def __init__(self, compiled: Compiled, found: Found, bounds: Floats) -> None:
         layout, first = compiled.layout, found.data[0]
         time_units = getattr(layout.sets[0].parent_block(), "time_units", None) if layout.sets else None
         super().__init__(found.name, layout.time, first.parent_component().get_units(), time_units)
         self._found = found
-        bounds = [data.bounds if data.is_variable_type() else (None, None) for data in found.data]
-        self._lower, self._upper = np.array(bounds, dtype=float).T
+        self._lower, self._upper = bounds.T
         self._vector = compiled.start
 
     def change(self, vector: Floats, new: Any) -> None:
         self._vector = vector
+        if isinstance(new, np.ndarray) and not new.ndim:
+            new = new.item()
         if isinstance(new, Real) or hasattr(new, "is_expression_type") or isinstance(new, str) or new is None:
             self.fix(np.full(len(self._lower), self.number(new, "the new value")))
         elif not self._found.over_time:

@@ -1,5 +1,6 @@
 """Values that a solution implies but does not hold: expressions, and properties built after compiling."""
 
+import threading
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ from pidflow.engine.equations import Equations, Row
 from pidflow.engine.estimators import Estimators
 from pidflow.engine.march import March
 from pidflow.engine.system import System
+
+#: Held while a result is read. Reading may build a property, and compiled functions have their own buffers.
+READING = threading.RLock()
 
 
 class Derived:
@@ -29,9 +33,10 @@ class Derived:
     def __call__(self, solution: Floats) -> Floats:
         values = self._own_values.copy()
         values[self._known] = solution[self._sources]
-        if self._addition is not None:
-            values[self._new] = self._addition.solve(solution)
-        return self._equations.residuals(values)
+        with READING:
+            if self._addition is not None:
+                values[self._new] = self._addition.solve(solution)
+            return self._equations.residuals(values)
 
 
 class _Addition:

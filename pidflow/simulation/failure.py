@@ -41,14 +41,28 @@ def march_error(compiled: Compiled, marched: Marched) -> SolveError:
         rows = _worst(compiled, values, part.rows)
         headline, advice = f"No solution was found{when}", _advice(compiled, point, verdict.refusal)
 
+    advice += _moved_inputs(compiled, values, point)
     partial, points = values.copy(), layout.point[unsolved]
     partial[unsolved] = np.nan
     count = int(points[points >= 0].min()) if (points >= 0).any() else 0
     result = Result(Solution(compiled, partial, count), solver="march") if count else None
     if result is not None:
-        advice += f" The trajectory up to time {layout.time[count - 1]:g} is in this error's `partial`."
+        advice += f"\nThe trajectory up to time {layout.time[count - 1]:g} is in this error's `partial`."
     time = float(layout.time[point]) if len(layout.points) > 1 else None
     return _error(compiled, values, rows, part.unknowns, headline, advice, time=time, partial=result)
+
+
+def _moved_inputs(compiled: Compiled, values: Floats, point: int) -> str:
+    """The inputs that change at a time point, which are the likeliest cause of a failure there."""
+    system, layout = compiled.system, compiled.layout
+    now = np.flatnonzero(system.given & system.used & (layout.point == point) & (point > 0))
+    before = layout.at_point(now, layout.point[now] - 1)
+    moved = (before >= 0) & system.given[before] & (values[now] != values[before])
+    lines = [
+        f"{name} = {values[new]:.6g}, after {values[old]:.6g}"
+        for name, new, old in zip(layout.grouped_names(now[moved]), now[moved], before[moved], strict=True)
+    ]
+    return f"\nInputs that change at that time:{listing(lines, most=4)}" if lines else ""
 
 
 def point_error(compiled: Compiled, values: Floats, headline: str, advice: str) -> SolveError:

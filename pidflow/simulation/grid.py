@@ -2,7 +2,8 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,10 @@ from pidflow.simulation.solve import solve
 from pidflow.simulation.specification import warnings_only_if
 
 _METRICS = ("iae", "ise", "itae", "mv_travel")
+# A signal that moves by less than this share of its size is at rest, and what moves it is rounding.
+_AT_REST = 1e-6
+# Pyomo rounds time points to six decimals, and does so again at each that it adds between two.
+_SAME_TIME = 1e-5
 
 
 def grid_error(
@@ -21,7 +26,7 @@ def grid_error(
     *,
     nfe: int | None = None,
     refine: int = 2,
-    variables: Iterable[Any] = (),
+    variables: Any = (),
     tolerance: float | None = 0.02,
     **arguments: Any,
 ) -> pd.DataFrame:
@@ -34,7 +39,7 @@ def grid_error(
         build: A function `build(*, nfe=...)` that returns a discretised model.
         nfe: The number of elements to judge. By default, that of `build`.
         refine: How many times finer each grid is than the one before.
-        variables: Names of quantities to judge besides each loop's measurement and output.
+        variables: A name or a list of names: quantities to judge besides the loops' signals.
         tolerance: Warn if an integral metric or a trajectory is off by more than this fraction.
         arguments: Other arguments of `build`.
 
@@ -43,11 +48,16 @@ def grid_error(
         the `error` and the `relative_error`. A trajectory is given at the time of its largest
         error, which is relative to its range.
     """
-    nfe = default_nfe(build) if nfe is None else nfe
+    if nfe is None or not callable(build):
+        nfe = default_nfe(build)
     for name, number, least in (("nfe", nfe, 1), ("refine", refine, 2)):
         if not isinstance(number, int | np.integer) or number < least:
             raise SpecificationError(f"{name} must be a whole number, {least} or more, not {number!r}.")
+    if tolerance is not None and not (isinstance(tolerance, Real) and tolerance > 0):
+        raise SpecificationError(f"tolerance must be a positive fraction or None, not {tolerance!r}.")
     results = [solve(build(nfe=nfe, **arguments))]
+    keys = list(variables) if isinstance(variables, list | tuple) else [variables]
+    names = [results[0][key].name for key in keys]
     with warnings_only_if(False):
         results += [solve(build(nfe=nfe * refine**k, **arguments)) for k in (1, 2)]
     if len(results[1].time) <= len(results[0].time):
@@ -55,7 +65,7 @@ def grid_error(
             "A larger nfe gave no finer grid. Pass it on to the discretisation in build()."
         )
 
-    table = _compare(results, [variables] if isinstance(variables, str) else list(variables), refine)
+    table = _compare(results, names, refine)
     judged = table["relative_error"].abs().drop(table.index[table.index.str.endswith(".output")])
     if tolerance is not None and judged.max() > tolerance:
         warnings.warn(
@@ -78,20 +88,42 @@ def default_nfe(build: Callable[..., Any]) -> Any:
     return parameter.default
 
 
-def _compare(results: list[Result], variables: list[Any], refine: int) -> pd.DataFrame:
+def _compare(results: list[Result], variables: list[str], refine: int) -> pd.DataFrame:
     metrics, rows = [result.metrics() for result in results], {}
     for loop in metrics[0].index:
+        size = results[0][f"{loop}.measurement"].abs().max()
+        at_rest = metrics[-1].at[loop, "peak_error"] <= _AT_REST * size
         for metric in _METRICS:
             values = np.array([[table.at[loop, metric]] for table in metrics])
-            rows[f"{loop}.{metric}"] = _row(values, refine, over_range=False)
+            *row, relative = _row(values, refine, over_range=False)
+            rows[f"{loop}.{metric}"] = (*row, 0.0 if at_rest else relative)
+    time = _shared_times(results)
     names = [f"{loop}.{role}" for loop in metrics[0].index for role in ("measurement", "output")]
-    for key in [*names, *variables]:
-        values = np.array([np.interp(results[0].time, result.time, result[key]) for result in results])
-        rows[results[0][key].name] = _row(values[:, np.isfinite(values).all(axis=0)], refine, over_range=True)
+    for name in [*names, *variables]:
+        values = np.array([_at(time, result, name) for result in results])
+        rows[name] = _row(values[:, np.isfinite(values).all(axis=0)], refine, over_range=True)
     if not rows:
         raise SpecificationError("The model has no closed loop. Name what to judge with variables=[...].")
     columns = ["value", "converged", "error", "relative_error"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("quantity")
+
+
+def _shared_times(results: list[Result]) -> Any:
+    """The times that are on every grid. Interpolating to others would add an error of its own."""
+    time = results[0].time
+    shared = np.ones(len(time), dtype=bool)
+    for result in results[1:]:
+        finer = result.time
+        reach = min(_SAME_TIME, np.diff(finer).min() / 10)
+        shared &= np.searchsorted(finer, time - reach) < np.searchsorted(finer, time + reach)
+    return time[shared] if shared.sum() > 2 else time
+
+
+def _at(time: Any, result: Result, name: str) -> Any:
+    """Values at given times. Those that differ from a time point only by rounding take its value."""
+    own = result.time
+    nearest = own[np.rint(np.interp(time, own, np.arange(len(own)))).astype(int)]
+    return np.interp(np.where(np.abs(nearest - time) < _SAME_TIME, nearest, time), own, result[name])
 
 
 def _row(values: Any, refine: int, *, over_range: bool) -> tuple[float, ...]:
@@ -103,5 +135,6 @@ def _row(values: Any, refine: int, *, over_range: bool) -> tuple[float, ...]:
     converged = finest + (finest - finer) / (shrinkage - 1)
     worst = np.abs(coarse - converged).argmax()
     error = coarse[worst] - converged[worst]
-    size = max(np.ptp(converged) if over_range else abs(converged[worst]), 1e-6 * np.abs(converged).max())
-    return coarse[worst], converged[worst], error, error / size if size > 1e-9 else 0.0
+    size = np.ptp(converged) if over_range else abs(converged[worst])
+    moves = size > max(_AT_REST * np.abs(converged).max(), 1e-12)
+    return coarse[worst], converged[worst], error, error / size if moves else 0.0

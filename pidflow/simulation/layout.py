@@ -1,6 +1,7 @@
 """Where each variable of a model is in time, and which variables are one quantity at different times."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
 from itertools import groupby
 from typing import Any
 
@@ -9,7 +10,7 @@ from pyomo.core.base.component_namer import index_repr
 from pyomo.dae import ContinuousSet
 from pyomo.environ import Block, Param, Var, units
 
-from pidflow.engine.arrays import Floats, Ints
+from pidflow.engine.arrays import Floats, Ints, Mask
 
 #: Stands for the time in the name of a family.
 WHEN = "\0"
@@ -78,7 +79,9 @@ class Layout:
                 continue
             name = prefix + component.local_name
             where = self._place_of_time(component) if point < 0 else None
-            for index, data in component.sparse_items() if component.ctype is Param else component.items():
+            # A Param with a default has only the entries that were read. A profile needs every time.
+            is_sparse = component.ctype is Param and where is None
+            for index, data in component.sparse_items() if is_sparse else component.items():
                 own_point = point
                 if where is not None:
                     index = index if index.__class__ is tuple else (index,)
@@ -126,6 +129,16 @@ class Layout:
     def members(self, family: int) -> Ints:
         """The positions of a family, in time order."""
         return self._by_family[self._family_starts[family] : self._family_starts[family + 1]]
+
+    def where(self, test: Callable[[Any], bool]) -> Mask:
+        """The positions whose Pyomo component passes a test."""
+        firsts = self._by_family[self._family_starts[:-2]].tolist()
+        return np.array([*(test(self.leaves[p].parent_component()) for p in firsts), False])[self.family]
+
+    @cached_property
+    def variables(self) -> Mask:
+        """The positions that hold a Var, and not a Param or a constant."""
+        return self.where(lambda component: isinstance(component, Var))
 
     def at_point(self, positions: Ints, points: Ints) -> Ints:
         """The position of each one's family at another time point, or -1."""

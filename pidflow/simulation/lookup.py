@@ -4,6 +4,7 @@ import difflib
 import re
 from collections.abc import Callable
 from functools import cached_property
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from pyomo.environ import ComponentUID, Reference
 
 from pidflow.engine.arrays import Floats, Ints
 from pidflow.engine.system import System
-from pidflow.simulation.derived import Derived
+from pidflow.simulation.derived import READING, Derived
 from pidflow.simulation.layout import WHEN, Layout, unit_name
 
 
@@ -88,13 +89,17 @@ class Lookup:
                     f"{found.name} has indices other than time. Choose them, with ':' for the time, as in "
                     f"{self._template(found.data[0])}."
                 )
-            unit = unit_name(next(data for data in found.data if data is not None))
-            self._readings[id(found)] = found, unit, self._evaluator(found)
+            with READING:
+                unit = unit_name(next(data for data in found.data if data is not None))
+                self._readings[id(found)] = found, unit, self._evaluator(found)
         return self._readings[id(found)]
 
     def _evaluator(self, found: Found) -> Callable[[Floats], Floats]:
         if found.positions.min() >= 0:
             return lambda values: values[found.positions]
+        if all(data is None or isinstance(data, Real) for data in found.data):
+            # The entries of a Param that is not mutable are plain numbers.
+            return lambda values: np.array(found.data, dtype=float)
         return Derived(found.data, self._system)
 
     def find(self, key: Any) -> Found:
@@ -103,7 +108,9 @@ class Lookup:
             key if isinstance(key, str) else str(key) if isinstance(key, IndexedComponent_slice) else id(key)
         )
         if handle not in self._found:
-            self._found[handle] = key, self._by_name(key) if isinstance(key, str) else self._by_component(key)
+            with READING:
+                found = self._by_name(key) if isinstance(key, str) else self._by_component(key)
+                self._found.setdefault(handle, (key, found))
         return self._found[handle][1]
 
     def _by_name(self, name: str) -> Found:
@@ -156,8 +163,7 @@ class Lookup:
             # The same flowsheet, built again, has the same names.
             template = self._template(data[0])
             return self._by_name(template if len(data) > 1 else data[0].name)
-        over_time = component.is_indexed() and component.dim() == 1 and set(component) <= set(layout.points)
-        over_time = over_time and (len(data) > 1 or len(layout.points) == 1)
+        over_time = self._is_over_time(component, data)
         if over_time:
             by_time = dict(component.items())
             data = [by_time.get(t) for t in layout.points]
@@ -169,8 +175,20 @@ class Lookup:
             name = self._template(data[0])
         return Found(name, data, positions, over_time)
 
+    def _is_over_time(self, component: Any, data: list[Any]) -> bool:
+        """Whether the one index is time, and not, say, the numbers of three tanks."""
+        layout = self._layout
+        if not component.is_indexed() or component.dim() != 1 or not set(component) <= set(layout.points):
+            return False
+        if len(data) == len(layout.points) or any(component.index_set() is time for time in layout.sets):
+            return True
+        positions = self._system.positions(data)
+        return positions.min() >= 0 and len(set(layout.point[positions].tolist()) - {-1}) == len(data) > 1
+
     def _template(self, data: Any) -> str:
         """The name of something at the first time, with ':' for the time."""
+        if not hasattr(data, "name"):
+            return "component[:, ...]"
         position = self._system.positions([data])[0]
         if position >= 0 and WHEN in self._layout.templates[self._layout.family[position]]:
             return self._layout.name(self._layout.family[position])

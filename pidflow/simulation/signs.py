@@ -1,10 +1,11 @@
 """Warns when a loop ends at a limit because its gains have the wrong sign."""
 
 import warnings
+from functools import cached_property
 
 import numpy as np
 
-from pidflow.engine.arrays import Floats
+from pidflow.engine.arrays import Floats, Ints
 from pidflow.errors import PidflowWarning
 from pidflow.simulation.compiled import Compiled
 
@@ -20,7 +21,16 @@ class SignCheck:
 
     def __init__(self, compiled: Compiled) -> None:
         self._compiled = compiled
-        self._plant_signs: dict[int, float] = {}
+        #: For each loop, the sign last found and the plant's inputs at the time.
+        self._known: dict[int, tuple[float, Floats]] = {}
+
+    @cached_property
+    def _plant_inputs(self) -> Ints:
+        """The given values that do not belong to a controller."""
+        compiled = self._compiled
+        controllers = set(map(id, compiled.controllers))
+        own = compiled.layout.where(lambda component: id(component.parent_block()) in controllers)
+        return np.flatnonzero(compiled.system.given & compiled.system.used & ~own)
 
     def __call__(self, start: Floats, solution: Floats) -> None:
         compiled = self._compiled
@@ -32,9 +42,14 @@ class SignCheck:
                 continue
             gains = [read(g)[-1] for g in map(controller.component, ("gain_i", "gain_p")) if g is not None]
             gain = next((gain for gain in gains if gain), 0.0)
-            if not self._plant_signs.get(number):
-                self._plant_signs[number] = self._plant_sign(number, side, start, solution)
-            if self._plant_signs[number] * gain < 0:
+            inputs = start[self._plant_inputs]
+            sign, earlier = self._known.get(number, (0.0, inputs))
+            # An earlier experiment on the same plant may clear the gains, but only a new one may blame them.
+            if not gain or (sign * gain > 0 and np.array_equal(inputs, earlier)):
+                continue
+            sign = self._plant_sign(number, side, start, solution)
+            self._known[number] = sign, inputs
+            if sign * gain < 0:
                 effect, wanted = ("lowers", "negative") if gain > 0 else ("raises", "positive")
                 warnings.warn(
                     f"{loop.name} ends at its {('lower', 'upper')[side]} limit, and its gains seem to have "

@@ -14,7 +14,6 @@ from pidflow.simulation.layout import listing
 from pidflow.simulation.signs import SignCheck
 from pidflow.simulation.solution import Solution
 from pidflow.simulation.solve import compile_and_march
-from pidflow.simulation.specification import warnings_only_if
 
 
 class Simulation:
@@ -60,7 +59,6 @@ class Simulation:
             start = compiled.start.copy()
             if changes is not None:
                 self._changer.apply(start, changes)
-            with warnings_only_if(changes is not None):
                 compiled.check_values(start)
             marched = compiled.march(start)
             if marched.failure is not None:

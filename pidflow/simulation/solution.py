@@ -37,9 +37,14 @@ class Solution:
         read = self.compiled.lookup.reader(self.values)
         return [
             Loop(
-                loop.name,
-                *map(self.signal, (loop.measurement, loop.setpoint, loop.output, loop.unlimited_output)),
-                *map(read, (loop.lower, loop.upper, loop.limit_tolerance)),
+                name=loop.name,
+                measurement=self.signal(loop.measurement),
+                setpoint=self.signal(loop.setpoint),
+                output=self.signal(loop.output),
+                unlimited_output=self.signal(loop.unlimited_output),
+                lower=read(loop.lower),
+                upper=read(loop.upper),
+                limit_tolerance=read(loop.limit_tolerance),
             )
             for loop in self.compiled.loops
             if len(loop.output) == len(self.compiled.layout.points)

@@ -1,26 +1,25 @@
 """Names the mistakes that make a model ill-posed."""
 
 import contextlib
+import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pyomo.dae import DerivativeVar
 
 from pidflow.engine import structure
-from pidflow.engine.arrays import Floats, Ints, Mask
+from pidflow.engine.arrays import Floats, Ints
 from pidflow.engine.residuals import TOLERANCE, relative_errors
 from pidflow.errors import PidflowWarning, SpecificationError
-from pidflow.simulation.layout import Layout, listing
+from pidflow.simulation import suspects
+from pidflow.simulation.layout import listing
 
 if TYPE_CHECKING:
     from pidflow.simulation.compiled import Compiled
 
-_SCHEMES = (
-    'TransformationFactory("dae.finite_difference").apply_to(model, nfe=..., wrt={0}, scheme="BACKWARD"), or '
-    'with "dae.collocation" and scheme="LAGRANGE-RADAU"'
-)
+_MOST_CANDIDATES = 6
 
 
 @contextlib.contextmanager
@@ -39,7 +38,7 @@ def require_discretised(model: Any, blocks: list[Any]) -> None:
     for domain in [*domains, *(block.time for block in blocks)]:
         if not domain.get_discretization_info():
             raise SpecificationError(
-                f"{domain.name} is not discretised. Before solving, call {_SCHEMES.format(domain.name)}."
+                f"{_set_name(domain)} is not discretised. Before solving, call {_schemes(domain)}"
             )
     if derivatives:
         raise SpecificationError(
@@ -48,13 +47,28 @@ def require_discretised(model: Any, blocks: list[Any]) -> None:
         )
 
 
+def _set_name(domain: Any) -> str:
+    """A flowsheet keeps its time under a private name."""
+    return re.sub(r"\b_time$", "time", domain.name)
+
+
+def _schemes(domain: Any) -> str:
+    start = f".apply_to(m, wrt=m.{_set_name(domain)}, nfe=..."
+    backward = f'TransformationFactory("dae.finite_difference"){start}, scheme="BACKWARD")'
+    radau = f'TransformationFactory("dae.collocation"){start}, ncp=3, scheme="LAGRANGE-RADAU")'
+    return f"one of:{listing([backward, radau])}"
+
+
 def require_given_values(compiled: "Compiled", values: Floats) -> None:
     """Refuse a fixed variable or a parameter that is not a finite number."""
     system = compiled.system
-    wrong = np.flatnonzero(system.used & system.given & np.isnan(values))
+    wrong = np.flatnonzero(system.used & system.given & ~np.isfinite(values))
+    if len(wrong):
+        # A parameter may be infinite, to say that there is no bound.
+        wrong = wrong[np.isnan(values[wrong]) | compiled.layout.variables[wrong]]
     if len(wrong):
         names = listing(compiled.layout.grouped_names(wrong))
-        raise SpecificationError(f"These are fixed, but their value is missing or NaN. Set it:{names}")
+        raise SpecificationError(f"These are fixed, but have no value, NaN or infinity. Set them:{names}")
 
 
 def require_constant_rows_hold(compiled: "Compiled", values: Floats) -> None:
@@ -65,9 +79,11 @@ def require_constant_rows_hold(compiled: "Compiled", values: Floats) -> None:
         )
         if broken.any():
             rows = np.flatnonzero(broken)
+            fixed = listing(_fixed_in(compiled, rows), most=_MOST_CANDIDATES)
+            remedy = f"Unfix or correct one of:{fixed}" if fixed else "Correct its parameters."
             raise SpecificationError(
                 f"{compiled.system.equations.owners[rows[0]].name} does not hold, and every variable in it "
-                f"is fixed. Unfix or correct one of:{listing(_fixed_in(compiled, rows))}"
+                f"is fixed. {remedy}"
             )
 
 
@@ -82,24 +98,8 @@ def input_likeness(compiled: "Compiled") -> Floats:
     defined[equations.slots[equations.starts[rows]]] = True
     bounded = np.isfinite(system.bounds(system.values)).all(axis=0)
     score = 1 + 8 * (layout.point < 0) * ~defined + 4 * ~defined + 2 * (uses <= 1) + bounded
-    return np.where(_is_differential(compiled), 1, 1 + score + np.isfinite(system.values)).astype(float)
-
-
-def states(layout: Layout) -> Mask:
-    """The variables that have a derivative."""
-    return _by_component(layout, lambda component: hasattr(component, "_derivative"))
-
-
-def _is_differential(compiled: "Compiled") -> Mask:
-    """The states and their derivatives."""
-    return states(compiled.layout) | _by_component(compiled.layout, lambda c: isinstance(c, DerivativeVar))
-
-
-def _by_component(layout: Layout, test: Callable[[Any], bool]) -> Mask:
-    firsts = (layout.members(family)[0] for family in range(len(layout.templates) - 1))
-    return np.array([*(test(layout.leaves[first].parent_component()) for first in firsts), False])[
-        layout.family
-    ]
+    differential = suspects.states(layout) | suspects.derivatives(layout)
+    return np.where(differential, 1, 1 + score + np.isfinite(system.values)).astype(float)
 
 
 def imbalance_error(
@@ -107,80 +107,87 @@ def imbalance_error(
 ) -> SpecificationError:
     """Say why the equations and the free variables do not pair up."""
     layout, parts = compiled.layout, []
-    if found.missing and not compiled.system.objective.any():
-        parts.append(_missing(compiled, rows, free, found))
-    if found.surplus:
-        candidates = listing(_fixed_in(compiled, rows[found.overdetermined]), most=6)
-        remedy = f"Unfix one of these, the likeliest first:{candidates}"
-        if not candidates:
-            owners = compiled.system.equations.owners
-            remedy = (
-                f"Deactivate one of:{listing(owners[row].name for row in rows[found.overdetermined][:50])}"
-            )
-        parts.append(f"The model is over-specified by {_count(found.surplus, 'equation')}. {remedy}")
-    if layout.scheme.startswith(("FORWARD", "CENTRAL", "LAGRANGE-LEGENDRE")):
-        parts.insert(
-            0,
-            f"Time is discretised by the {layout.scheme.split()[0]} scheme, which leaves this model without "
-            "an equation at an end of the horizon or of each element. Use "
-            f"{_SCHEMES.format(layout.sets[0].name)}.",
+    if found.missing and layout.scheme.startswith(("FORWARD", "CENTRAL", "LAGRANGE-LEGENDRE")):
+        return SpecificationError(
+            f"The model has {_count(found.missing, 'degree')} of freedom. Time is discretised by the "
+            f"{layout.scheme.split()[0]} scheme, which gives no equation for a derivative at an end of the "
+            f"horizon or of each element. Use {_schemes(layout.sets[0])}"
         )
+    if found.missing and not compiled.system.objective.any():
+        count = _count(found.missing, "degree")
+        opening = f"The model has {count} of freedom and no objective."
+        if found.surplus:
+            opening = f"One part of the model has {count} of freedom."
+        parts.append(f"{opening} {_missing(compiled, free[found.underdetermined], found.missing)}")
+    if found.surplus:
+        opening = f"{'Another part' if parts else 'The model'} is over-specified"
+        remedy = _surplus(compiled, rows[found.overdetermined])
+        parts.append(f"{opening} by {_count(found.surplus, 'equation')}. {remedy}")
     return SpecificationError("\n".join(parts))
 
 
-def _missing(compiled: "Compiled", rows: Ints, free: Ints, found: structure.Imbalance) -> str:
+def _surplus(compiled: "Compiled", rows: Ints) -> str:
+    if candidates := _fixed_in(compiled, rows):
+        return f"Unfix one of these, the likeliest first:{listing(candidates, most=_MOST_CANDIDATES)}"
+    owners = compiled.system.equations.owners
+    names = dict.fromkeys(owners[row].parent_component().name for row in rows)
+    return f"Deactivate one of:{listing(names, most=_MOST_CANDIDATES)}"
+
+
+def _missing(compiled: "Compiled", loose: Ints, missing: int) -> str:
     system, layout = compiled.system, compiled.layout
-    loose = free[found.underdetermined]
-    opening = f"The model has {_count(found.missing, 'degree')} of freedom and no objective."
-    fixed_later = np.unique(layout.family[system.given & (layout.point > 0)])
-    gaps = loose[np.isin(layout.family[loose], fixed_later) & (layout.point[loose] > 0)]
+    # Discretising leaves the last point as it was. Without that, a fixed point is a choice.
+    fixed_at_end = layout.family[system.given & (layout.point == len(layout.points) - 1)]
+    gaps = loose[np.isin(layout.family[loose], fixed_at_end) & (layout.point[loose] > 0)]
     if len(gaps):
         return (
-            f"{opening} These are fixed at some times but free at others. That happens when a variable is "
-            "fixed before discretising, because the new time points start free. Fix them after discretising:"
+            "These are fixed at some times but free at others. That happens when a variable is fixed before "
+            "discretising, because the new time points start free. Fix them after discretising:"
             f"{listing(layout.grouped_names(gaps))}"
         )
-    initial = loose[(layout.point[loose] == 0) & _is_differential(compiled)[loose]]
-    if (
-        len(initial)
-        and found.missing < max(len(layout.points) - 1, 2)
-        and not _unset_scalars(compiled, loose)
-    ):
-        return (
-            f"{opening} An initial condition is missing. Call fix_initial_conditions() on the flowsheet to "
-            f"start the plant at rest, or fix one of:{listing(layout.grouped_names(initial))}"
-        )
-    likeness = input_likeness(compiled)
-    ranked = loose[np.argsort(-likeness[loose], kind="stable")]
-    first_seen = dict.fromkeys(layout.family[ranked].tolist())
-    names = [
-        layout.grouped_names(loose[layout.family[loose] == family])[0] for family in list(first_seen)[:50]
-    ]
-    return f"{opening} Fix the inputs among these, the likeliest first:{listing(names, most=6)}"
+    if (layout.point[loose] >= 0).all() and (text := _missing_start(compiled, loose, missing)):
+        return text
+    names = layout.grouped_names(suspects.to_fix(compiled, loose, missing))
+    return f"Fix the inputs among these, the likeliest first:{listing(names, most=_MOST_CANDIDATES)}"
 
 
-def _unset_scalars(compiled: "Compiled", loose: Ints) -> bool:
-    return bool((compiled.layout.point[loose] < 0).any())
+def _missing_start(compiled: "Compiled", loose: Ints, missing: int) -> str | None:
+    """The remedy, if fixing something at the first time would remove all the freedom."""
+    system, layout = compiled.system, compiled.layout
+    initial = loose[layout.point[loose] == 0]
+    rows = np.flatnonzero(system.equalities & (system.incidence[:, loose].sum(axis=1) > 0))
+    later = loose[layout.point[loose] > 0]
+    if len(layout.points) < 2 or (structure.match(system.incidence[rows][:, later].T) < 0).any():
+        return None
+    rates = initial[suspects.derivatives(layout)[initial]]
+    for controller, loop in zip(compiled.controllers, compiled.loops, strict=True):
+        first = compiled.lookup.positions(loop.output)[:1]
+        if controller.config.calculate_initial_integral and first[0] in initial:
+            return (
+                f"{loop.name} starts from {layout.grouped_names(first)[0]}, which is not fixed. Fix it at "
+                'the starting output, or build the controller with start="steady".'
+            )
+    candidates = np.concatenate([initial[suspects.states(layout)[initial]], rates])
+    if not len(candidates):
+        return None
+    # An integral that no equation sets comes first. One that follows from the output is no candidate.
+    integrals = np.zeros(len(system.values))
+    for controller in compiled.controllers:
+        if (integral := controller.component("mv_integral_component")) is not None:
+            is_set = controller.config.calculate_initial_integral or controller.config.start == "steady"
+            integrals[compiled.lookup.positions(integral)] = 1 if is_set else -1
+    if (integrals[candidates] <= 0).any():
+        candidates = candidates[integrals[candidates] <= 0]
+    names = layout.grouped_names(candidates[np.argsort(integrals[candidates], kind="stable")])
+    remedy = f"Fix {'one' if missing == 1 else missing} of"
+    if len(rates) and hasattr(layout.sets[0].parent_block(), "fix_initial_conditions"):
+        remedy = f"Call the flowsheet's fix_initial_conditions() to start it at rest, or {remedy.lower()}"
+    problem = "An initial condition is" if missing == 1 else "Initial conditions are"
+    return f"{problem} missing. {remedy}:{listing(names)}"
 
 
 def _fixed_in(compiled: "Compiled", rows: Ints) -> list[str]:
-    """The fixed variables of some rows. Those that are free at most other times come first."""
-    system, layout = compiled.system, compiled.layout
-    positions, uses = np.unique(system.incidence[rows].indices, return_counts=True)
-    is_variable = [p < len(layout.leaves) and layout.leaves[p].is_variable_type() for p in positions.tolist()]
-    chosen = system.given[positions] & is_variable
-    positions, uses = positions[chosen], uses[chosen]
-    partly_free = np.isin(layout.family[positions], layout.family[system.free])
-    timed = layout.point[positions] >= 0
-    ranked = np.lexsort((-uses, ~timed, ~(partly_free & (layout.point[positions] > 0)), ~partly_free))
-    if (
-        partly_free[ranked[:1]].any()
-        and layout.point[positions[ranked[0]]] == 0
-        and layout.point[positions].max() > 0
-    ):
-        # The trouble goes on after the first time, so an initial condition is not its cause.
-        ranked = np.lexsort((-uses, ~timed, partly_free))
-    return layout.grouped_names(positions[ranked])
+    return compiled.layout.grouped_names(suspects.to_unfix(compiled, rows))
 
 
 def _count(number: int, noun: str) -> str:
