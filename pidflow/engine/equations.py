@@ -59,6 +59,14 @@ def bulk_work() -> Iterator[None]:
             gc.enable()
 
 
+def _number(held: Any) -> float:
+    """A Param may hold anything, such as an expression or a type that Pyomo has not met."""
+    try:
+        return np.nan if held is None or isinstance(held, str) else float(held() if callable(held) else held)
+    except (TypeError, ValueError):
+        return np.nan
+
+
 class Equations:
     """Compiled rows.
 
@@ -75,6 +83,7 @@ class Equations:
         self.groups: list[Group] = []
         with bulk_work():
             self.constants = self._compile(self._walk(rows))
+        self.externals.raise_if_interrupted()
         self.n_rows = len(self.owners)
         self.n_values = len(self.leaves) + len(self.constants)
         self._index_rows()
@@ -87,6 +96,11 @@ class Equations:
                 tokens, leaves, constants = walk(left, right)
             except SpecificationError as error:
                 raise SpecificationError(f"{owner.name}: {error}") from None
+            except RecursionError:
+                raise SpecificationError(
+                    f"{owner.name} is nested too deeply, or contains itself. "
+                    "Give some of its parts variables and constraints of their own."
+                ) from None
             instances = found.get(tokens)
             if instances is None:
                 instances = found[tokens] = _Instances(len(leaves))
@@ -140,7 +154,7 @@ class Equations:
     def read(self) -> Floats:
         """The vector of values as the model has them now, with NaN for a leaf that has none."""
         values = [leaf.value if leaf.is_variable_type() else leaf(exception=False) for leaf in self.leaves]
-        numbers = [value if value.__class__ in native_numeric_types else np.nan for value in values]
+        numbers = [value if value.__class__ in native_numeric_types else _number(value) for value in values]
         return np.concatenate([np.array(numbers, dtype=float), self.constants])
 
     def incidence(self) -> Any:

@@ -2,48 +2,20 @@
 
 from collections import OrderedDict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import casadi as ca
 import numpy as np
-from pyomo.core.base.external import AMPLExternalFunction
 
 from pidflow.engine.arrays import Floats
+from pidflow.engine.external_call import ExternalCall
 from pidflow.errors import SpecificationError
 
 # IDAES's property functions take milliseconds for a new state, and a model asks for each many times.
 _REMEMBERED_POINTS = 20_000
-_RELATIVE_STEP = 6e-6  # The cube root of the machine precision suits central differences.
-
-
-class ExternalCall(NamedTuple):
-    """A function together with its arguments that are not quantities, such as a fluid's name."""
-
-    #: Equal for the same function of the same library: IDAES declares one in every state block.
-    identity: Any
-    #: One entry for each argument: None where it is a quantity.
-    literals: tuple[Any, ...]
-    function: "_Uncompared"
-
-    @classmethod
-    def of(cls, function: Any, literals: Sequence[Any]) -> "ExternalCall":
-        if isinstance(function, AMPLExternalFunction):
-            return cls((function._library, function._function), tuple(literals), _Uncompared(function))
-        callbacks = (function._fcn, function._grad, function._hess, function._fgh)
-        return cls(tuple(map(id, callbacks)), tuple(literals[:-1]), _Uncompared(function, literals[-1]))
-
-
-class _Uncompared:
-    """The Pyomo component behind a call, which plays no part in telling calls apart."""
-
-    def __init__(self, component: Any, *trailing: Any) -> None:
-        self.component, self.trailing = component, trailing
-
-    def __eq__(self, other: object) -> bool:
-        return True
-
-    def __hash__(self) -> int:
-        return 0
+# By order of derivative: the cube root and the fourth root of the machine precision.
+_RELATIVE_STEPS = {1: 6e-6, 2: 1e-4}
 
 
 class Externals:
@@ -53,101 +25,124 @@ class Externals:
         self._callbacks: dict[ExternalCall, _Callback] = {}
         #: The latest exception from a function. The solver sees NaN and tries another point.
         self.last_error: str | None = None
-        self._interrupt: BaseException | None = None
+        self.interrupt: BaseException | None = None
 
     def __call__(self, call: ExternalCall, arguments: Sequence[Any]) -> Any:
+        if not arguments:
+            # CasADi cannot differentiate past a call that has no inputs.
+            value, error = _Evaluator(call).derivative(np.zeros(0), 0, look_ahead=False)
+            if error is not None:
+                raise SpecificationError(f"The ExternalFunction {error.rstrip('.')}. Check its arguments.")
+            return ca.SX(value[0])
         if call not in self._callbacks:
-            self._callbacks[call] = _Callback(_Evaluator(call, self), order=0)
-        return self._callbacks[call](ca.vertcat(ca.SX(0, 1), *arguments))
-
-    def record(self, name: str, error: BaseException) -> None:
-        if isinstance(error, Exception):
-            self.last_error = f"{name} raised {type(error).__name__}: {error}"
-        else:
-            self._interrupt = error
+            self._callbacks[call] = _Callback(_Evaluator(call), self, order=0)
+        return self._callbacks[call](ca.vertcat(*arguments))
 
     def raise_if_interrupted(self) -> None:
         """Pass on a Ctrl-C that arrived inside a callback, where CasADi would have swallowed it."""
-        interrupt, self._interrupt = self._interrupt, None
+        interrupt, self.interrupt = self.interrupt, None
         if interrupt is not None:
             raise interrupt
+
+
+@dataclass
+class _Known:
+    """What is known at one point, by order of derivative."""
+
+    #: The highest order that the function was asked for.
+    asked: int = -1
+    given: dict[int, Floats] = field(default_factory=dict)
+    #: The same, with differences for what the function left out.
+    complete: dict[int, Floats] = field(default_factory=dict)
+    errors: dict[int, str] = field(default_factory=dict)
 
 
 class _Evaluator:
     """Evaluates each distinct point once."""
 
-    def __init__(self, call: ExternalCall, owner: Externals) -> None:
-        self.component = call.function.component
-        self.owner = owner
-        self.template = [*call.literals, *call.function.trailing]
-        self.positions = [i for i, literal in enumerate(call.literals) if literal is None]
-        self.known: OrderedDict[bytes, list[Floats]] = OrderedDict()
-        self.highest_order = self._highest_order()
+    def __init__(self, call: ExternalCall) -> None:
+        self.size = len(call.positions)
+        self._name, self._template = call.component.local_name, call.template
+        self._quantities = [(position, call.template[position]) for position in call.positions]
+        self._implementation = call.implementation()
+        self._known: OrderedDict[bytes, _Known] = OrderedDict()
+        low, high = np.sort(np.indices((self.size, self.size)).reshape(2, self.size**2), axis=0)
+        self._square = low + high * (high + 1) // 2
 
-    def _highest_order(self) -> int:
-        component = self.component
-        if isinstance(component, AMPLExternalFunction):
-            try:
-                if component._so is None:
-                    component.load_library()
-            except (OSError, AttributeError) as error:
-                raise SpecificationError(
-                    f"The library of the ExternalFunction {component.name} cannot be loaded: {error}. "
-                    "For IDAES's own libraries run `idaes get-extensions`; for water and steam, "
-                    "pidflow.properties.iapws95 needs none."
-                ) from error
-            return 2
-        return 2 if component._fgh or component._hess else 1 if component._grad else 0
-
-    def derivative(self, point: Floats, order: int) -> Floats:
-        """The value, gradient or Hessian, flat. Differences stand in for any that the function lacks."""
-        if order > self.highest_order:
-            return self._differenced(point, order)
+    def derivative(self, point: Floats, order: int, *, look_ahead: bool = True) -> tuple[Floats, str | None]:
+        """The value, gradient or Hessian, flat, and the error that made it NaN if one did."""
         key = point.tobytes()
-        if len(self.known.get(key, ())) <= order:
-            # The gradient is nearly always wanted next, and comes with the value at little cost.
-            self.known[key] = self._evaluate(point, min(max(order, 1), self.highest_order))
-            if len(self.known) > _REMEMBERED_POINTS:
-                self.known.popitem(last=False)
-        return self.known[key][order]
+        known = self._known.get(key)
+        if known is None:
+            if not np.isfinite(point).all():
+                return np.full(self.size**order, np.nan), None
+            known = self._known[key] = _Known()
+            if len(self._known) > _REMEMBERED_POINTS:
+                self._known.popitem(last=False)
+        if order not in known.complete:
+            if known.asked < order:
+                # The gradient is nearly always wanted next, and comes with the value at little cost.
+                self._ask(point, max(order, int(look_ahead)), known)
+            known.complete[order] = self._completed(point, order, known)
+        return known.complete[order], known.errors.get(order)
 
-    def _differenced(self, point: Floats, order: int) -> Floats:
-        steps = np.diag(_RELATIVE_STEP * np.maximum(np.abs(point), 1e-2))
-        return np.concatenate(
-            [
-                (self.derivative(point + step, order - 1) - self.derivative(point - step, order - 1))
-                / (2 * step.max())
-                for step in steps
-            ]
-        )
-
-    def _evaluate(self, point: Floats, order: int) -> list[Floats]:
-        failed = [np.full(len(point) ** k, np.nan) for k in range(order + 1)]
-        if not np.isfinite(point).all():
-            return failed
-        arguments = list(self.template)
-        for position, number in zip(self.positions, point.tolist(), strict=True):
-            arguments[position] = number
+    def _ask(self, point: Floats, order: int, known: _Known) -> None:
+        arguments = list(self._template)
+        for (position, quantity), number in zip(self._quantities, point.tolist(), strict=True):
+            arguments[position] = int(number) if quantity.whole and number.is_integer() else number
         try:
-            value, gradient, hessian = self.component.evaluate_fgh(arguments, fgh=order)
-            found = [np.array([value], dtype=float)]
-            if order >= 1:
-                found.append(np.array([gradient[i] for i in self.positions], dtype=float))
-            if order == 2:
-                pairs = [(min(i, j), max(i, j)) for i in self.positions for j in self.positions]
-                found.append(np.array([hessian[i + j * (j + 1) // 2] for i, j in pairs], dtype=float))
-        except BaseException as error:
-            self.owner.record(self.component.name, error)
-            return failed
-        return found
+            value, gradient, hessian = self._implementation(arguments, order)
+            known.given[0] = np.array([float(value)])
+            if gradient is not None:
+                known.given[1] = np.array(gradient, dtype=float)
+            if hessian is not None:
+                known.given[2] = np.array(hessian, dtype=float)[self._square]
+        except Exception as error:
+            # The fault may lie in a derivative alone, as for a square root at zero.
+            if order - 1 > known.asked:
+                self._ask(point, order - 1, known)
+            if order - 1 in known.errors:
+                known.errors[order] = known.errors[order - 1]
+            elif order == 0 or not isinstance(error, (ArithmeticError, ValueError)):
+                known.errors[order] = f"{self._name} raised {type(error).__name__}: {error}"
+        known.asked = order
+
+    def _completed(self, point: Floats, order: int, known: _Known) -> Floats:
+        """Differences stand in for derivatives that are missing or not finite.
+
+        CasADi multiplies those by the fixed arguments with zero, so one NaN there would spoil the rest.
+        """
+        unknown = np.full(self.size**order, np.nan)
+        found = known.given.get(order, unknown)
+        if order in known.errors or not np.isfinite(known.given.get(0, np.nan)):
+            return unknown
+        if np.isfinite(found).all():
+            return found
+        slopes = np.array([self._slope(point, order, index) for index in range(self.size)])
+        return np.where(np.isfinite(found), found, slopes.ravel())
+
+    def _slope(self, point: Floats, order: int, index: int) -> Floats:
+        """A central difference, one-sided at the edge of the domain, and zero at an isolated point."""
+        slope = np.zeros(self.size ** (order - 1))
+        if self._quantities[index][1].constant:
+            return slope
+        step = np.zeros(self.size)
+        length = step[index] = _RELATIVE_STEPS[order] * max(abs(point[index]), 1e-2)
+        below, here, above = (
+            self.derivative(moved, order - 1, look_ahead=False)[0]
+            for moved in (point - step, point, point + step)
+        )
+        for candidate in ((here - below) / length, (above - here) / length, (above - below) / (2 * length)):
+            slope = np.where(np.isfinite(candidate), candidate, slope)
+        return slope
 
 
 class _Callback(ca.Callback):
     """One derivative of a function of a vector, as a flat vector."""
 
-    def __init__(self, evaluator: _Evaluator, order: int) -> None:
+    def __init__(self, evaluator: _Evaluator, owner: Externals, order: int) -> None:
         super().__init__()
-        self.evaluator, self.order, self.size = evaluator, order, len(evaluator.positions)
+        self.evaluator, self.owner, self.order, self.size = evaluator, owner, order, evaluator.size
         self.next_order: _Callback | None = None
         self.construct(f"external_{id(evaluator)}_{order}", {})
 
@@ -161,16 +156,28 @@ class _Callback(ca.Callback):
         return True
 
     def eval_buffer(self, arguments: Any, results: Any) -> int:
-        if results[0] is not None:
-            point = np.frombuffer(arguments[0]).copy() if arguments[0] is not None else np.zeros(self.size)
-            np.frombuffer(results[0])[:] = self.evaluator.derivative(point, self.order)
+        if results[0] is None:
+            return 0
+        found: Floats | float = np.nan
+        error = None
+        try:
+            # After a Ctrl-C everything is NaN, which soon brings the solver back to Python.
+            if self.owner.interrupt is None:
+                point = np.frombuffer(arguments[0]).copy() if arguments[0] else np.zeros(self.size)
+                found, error = self.evaluator.derivative(point, self.order)
+        except BaseException as interrupt:
+            self.owner.interrupt = interrupt
+        np.frombuffer(results[0])[:] = found
+        if error is not None:
+            self.owner.last_error = error
         return 0
 
     def has_jacobian(self) -> bool:
         return self.order < 2
 
     def get_jacobian(self, name: str, inputs: Any, outputs: Any, options: Any) -> Any:
-        self.next_order = self.next_order or _Callback(self.evaluator, self.order + 1)
+        if self.next_order is None:
+            self.next_order = _Callback(self.evaluator, self.owner, self.order + 1)
         point, value = ca.MX.sym("point", self.size), ca.MX.sym("value", self.size**self.order)
         jacobian = ca.reshape(self.next_order(point), self.size**self.order, self.size)
         return ca.Function(name, [point, value], [jacobian], inputs, outputs, options)

@@ -6,6 +6,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+import scipy.sparse as sp
 
 from pidflow.engine import tree
 from pidflow.engine.arrays import Floats, Mask
@@ -23,6 +24,7 @@ class Pattern:
         self, tokens: Sequence[Any], n_leaves: int, constants: Floats, varies: Mask, externals: Externals
     ) -> None:
         self.n_leaves = n_leaves
+        self._externals = externals  # Evaluating a callback that has been freed is an error.
         self.n_slots = n_leaves + int(varies.sum())
         self.slots = ca.SX.sym("slot", self.n_slots)
         symbols = ca.vertsplit(self.slots) if self.n_slots else []
@@ -44,8 +46,10 @@ class Pattern:
         if self.n_slots:
             self.depends[:] = ca.which_depends(self.expression, self.slots, 1, False)
         changes = root.odd | root.mixed
+        unchanged = [i < n_leaves and not changes >> i & 1 for i in range(self.n_slots)]
         #: The slots whose sign makes no difference, which gives the equation a mirror root.
-        self.even: Mask = self.depends & [i < n_leaves and not changes >> i & 1 for i in range(self.n_slots)]
+        self.even: Mask = self.depends & np.array(unchanged, dtype=bool)
+        self._stepped = [root.stepped >> i & 1 for i in range(n_leaves)]
         #: A measure of the work in one evaluation.
         self.cost: int = self.value.n_instructions()
 
@@ -60,9 +64,16 @@ class Pattern:
 
     @cached_property
     def curvature(self) -> Any:
-        """A sparse matrix that tells whether the derivative by one leaf depends on another."""
-        leaves = self.slots[: self.n_leaves, 0]
-        return ca.DM(ca.jacobian_sparsity(self.gradient_expression[: self.n_leaves, 0], leaves), 1).sparse()
+        """A sparse matrix that tells whether the derivative by one leaf depends on another.
+
+        A leaf at which the residual may jump counts as curved, although no derivative shows it.
+        """
+        leaves, shape = self.slots[: self.n_leaves, 0], (self.n_leaves, self.n_leaves)
+        rows, columns = ca.jacobian_sparsity(
+            self.gradient_expression[: self.n_leaves, 0], leaves
+        ).get_triplet()
+        jumps = np.flatnonzero(self._stepped).tolist()
+        return sp.csc_matrix((np.ones(len(rows + jumps)), (rows + jumps, columns + jumps)), shape=shape)
 
     @cached_property
     def explicit(self) -> Mask:

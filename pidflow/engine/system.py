@@ -74,13 +74,15 @@ class System:
                 flipped = not is_potentially_variable(left) and is_potentially_variable(right)
                 yield self._row(_EQUALITY, left, right, constraint, -1 if flipped else 1)
                 continue
-            lower, body, upper = constraint.to_bounded_expression()
+            # Pyomo refuses to normalise a range whose ends are variables.
+            ranged = relation.__class__ is pe.RangedExpression
+            lower, body, upper = relation.args if ranged else constraint.to_bounded_expression()
             if constraint.equality:
                 yield self._row(_EQUALITY, body, upper, constraint)
                 continue
-            if lower is not None and value(lower, exception=False) != -np.inf:
+            if _limits(lower, -np.inf):
                 yield self._row(_INEQUALITY, lower, body, constraint, -1)
-            if upper is not None and value(upper, exception=False) != np.inf:
+            if _limits(upper, np.inf):
                 yield self._row(_INEQUALITY, body, upper, constraint)
 
     def _row(self, kind: int, left: Any, right: Any, owner: Any, orientation: int = 1) -> Row:
@@ -111,6 +113,11 @@ class System:
         if rows:
             self._bounds[tuple(zip(*self._moving_bounds, strict=True))] = self._bound_equations.residuals(
                 self._bound_values
+            )
+        if len(unknown := np.flatnonzero(np.isnan(self._bounds).any(axis=0))):
+            raise SpecificationError(
+                f"A bound of {self.equations.leaves[unknown[0]].name} is missing or NaN. "
+                "Give it, or the parameters in it, a value."
             )
 
     def positions(self, leaves: Iterable[Any]) -> Ints:
@@ -164,15 +171,22 @@ class System:
             leaves[position].set_value(number if number == number else None, skip_validation=True)
 
 
+def _limits(bound: Any, infinity: float) -> bool:
+    """Whether one side of an inequality can bind."""
+    return bound is not None and (is_potentially_variable(bound) or value(bound, exception=False) != infinity)
+
+
 def _terms(expression: Any) -> Iterator[Any]:
-    """Split a sum, so that its terms share patterns."""
-    if isinstance(expression, pe.SumExpression):
-        for term in expression.args:
-            yield from _terms(term)
-    elif getattr(expression, "is_named_expression_type", bool)():
-        yield from _terms(expression.expr)
-    else:
-        yield expression
+    """Split a sum, so that its terms share patterns. One that occurs again is left whole."""
+    pending, opened = [expression], set()
+    while pending:
+        term = pending.pop()
+        named = getattr(term, "is_named_expression_type", bool)() and term.expr is not None
+        if (named or isinstance(term, pe.SumExpression)) and term.args and id(term) not in opened:
+            opened.add(id(term))
+            pending.extend(reversed(term.args))
+        else:
+            yield term
 
 
 def _scaling_factors(components: Iterable[Any]) -> Floats:

@@ -1,6 +1,7 @@
 """A postfix program as a CasADi expression, with the size of its terms and its symmetries."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -10,8 +11,14 @@ import casadi as ca
 from pidflow.engine.external import Externals
 from pidflow.engine.walker import CONSTANT, ONE, ZERO
 
+
+def _choose(first_wins: Any, second_wins: Any, first: Any, second: Any) -> Any:
+    """Neither wins if one is NaN. CasADi's `fmax` would hide it, where Pyomo cannot evaluate."""
+    return ca.if_else(first_wins, first, ca.if_else(second_wins, second, math.nan))
+
+
 _OPERATORS: dict[str, Callable[..., Any]] = {
-    "sum": lambda *terms: functools.reduce(operator.add, terms, ca.SX(0)),
+    "sum": lambda *terms: functools.reduce(operator.add, terms) if terms else ca.SX(0),
     "subtract": operator.sub,
     "product": operator.mul,
     "divide": operator.truediv,
@@ -19,8 +26,8 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "power": operator.pow,
     "abs": ca.fabs,
     "if": ca.if_else,
-    "max": lambda *terms: functools.reduce(ca.fmax, terms),
-    "min": lambda *terms: functools.reduce(ca.fmin, terms),
+    "max": lambda *terms: functools.reduce(lambda a, b: _choose(a >= b, a < b, a, b), terms),
+    "min": lambda *terms: functools.reduce(lambda a, b: _choose(a <= b, a > b, a, b), terms),
     "<": ca.lt,
     "<=": ca.le,
     "==": ca.eq,
@@ -33,15 +40,17 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
 _ORDER_ONE = frozenset(
     {"log", "log10", "sin", "cos", "tan", "sinh", "tanh", "asin", "acos", "atan", "asinh", "acosh", "atanh"}
 )
+# These have a derivative of zero although their value changes.
+_STEPS = frozenset({"ceil", "floor", "<", "<=", "==", "!=", "range", "and", "or", "not"})
 #: A quantity counts as no smaller than this fraction of its nominal size.
 FLOOR = 1e-2
 
 
 class Node(NamedTuple):
-    """One operation. `odd` and `mixed` are bit masks over the slots.
+    """One operation. `odd`, `mixed` and `stepped` are bit masks over the slots.
 
     Negating a slot negates the value if it is in `odd`, may do anything if it is in `mixed`, and
-    otherwise changes nothing.
+    otherwise changes nothing. The value may jump as a slot in `stepped` changes.
     """
 
     value: Any
@@ -49,6 +58,11 @@ class Node(NamedTuple):
     children: Sequence["Node"] = ()
     odd: int = 0
     mixed: int = 0
+    stepped: int = 0
+    #: All the slots below this node.
+    used: int = 0
+    #: Whether an external function is called at or below this node.
+    calls: bool = False
 
 
 def build(
@@ -60,7 +74,7 @@ def build(
     made: list[Node] = []
     for token in tokens:
         if isinstance(token, int):
-            node = Node(leaves[token], token, odd=1 << token)
+            node = Node(leaves[token], token, odd=1 << token, used=1 << token)
         elif token in (CONSTANT, ZERO, ONE):
             node = Node(ca.SX(next(remaining) if token == CONSTANT else float(token == ONE)), (token,))
         elif token[0] == "again":
@@ -68,11 +82,30 @@ def build(
         else:
             first = len(stack) - token[1]
             children, stack[first:] = stack[first:], []
-            value = _apply(token, [child.value for child in children], externals)
-            node = Node(value, token, children, *_parity(token, children))
+            values = _branches(children, leaves) if token[0] == "if" else [child.value for child in children]
+            calls = token[0] == "external" or any(child.calls for child in children)
+            masks = (*_parity(token, children), *_steps(token, children))
+            node = Node(_apply(token, values, externals), token, children, *masks, calls)
         stack.append(node)
         made.append(node)
     return stack[0]
+
+
+def _branches(children: Sequence[Node], leaves: Sequence[Any]) -> list[Any]:
+    """The condition and the branches of an `if`. One with external calls gets NaN while it is not taken.
+
+    Then its functions are not called, and their NaN cannot leak into the derivatives. CasADi sees to
+    the latter for its own operations.
+    """
+    condition = children[0].value
+    values = [condition]
+    for branch, taken in zip(children[1:], (condition, ca.logic_not(condition)), strict=True):
+        if branch.calls and branch.used:
+            symbols = ca.vertcat(*(leaf for slot, leaf in enumerate(leaves) if branch.used >> slot & 1))
+            values.append(ca.substitute(branch.value, symbols, ca.if_else(taken, symbols, math.nan)))
+        else:
+            values.append(branch.value)
+    return values
 
 
 def _apply(token: tuple[Any, ...], values: list[Any], externals: Externals) -> Any:
@@ -103,26 +136,69 @@ def _parity(token: tuple[Any, ...], children: Sequence[Node]) -> tuple[int, int]
     return 0, mixed | odd_in_any
 
 
-def term_size(node: Node, sizes: Sequence[Any], *, in_product: bool = False, deep: bool = False) -> Any:
+def _steps(token: tuple[Any, ...], children: Sequence[Node]) -> tuple[int, int]:
+    used = functools.reduce(operator.or_, (child.used for child in children), 0)
+    stepped = functools.reduce(operator.or_, (child.stepped for child in children), 0)
+    if token[0] == "if":
+        stepped |= children[0].used
+    return used if token[0] in _STEPS else stepped, used
+
+
+# Where a node stands: among the terms, in a product, or inside the brackets of a product.
+_TERM, _FACTOR, _BRACKETED = range(3)
+
+
+def term_size(root: Node, sizes: Sequence[Any]) -> Any:
     """The sum of the magnitudes of an expression's terms, with `sizes` standing for its variables.
 
     One level of brackets is multiplied out, so that `k * (a - b)` has a size when `a == b`.
     Opening deeper ones would make the size of `(a - b)**2` that of `a**2`, and hide real errors.
     """
+    # A loop with a memory, since an expression may be very deep and may share its parts.
+    found: dict[tuple[int, int], Any] = {}
+    pending = [(root, _TERM)]
+    while pending:
+        node, place = pending[-1]
+        parts = _parts(node, place)
+        if missing := [part for part in parts if (id(part[0]), part[1]) not in found]:
+            pending.extend(missing)
+            continue
+        pending.pop()
+        if (id(node), place) not in found:
+            found[id(node), place] = _size(node, [found[id(part), where] for part, where in parts], sizes)
+    return found[id(root), _TERM]
+
+
+def _parts(node: Node, place: int) -> list[tuple[Node, int]]:
+    """The children from whose sizes that of a node follows."""
+    name = None if isinstance(node.operation, int) else node.operation[0]
+    if name in ("sum", "subtract") and place != _BRACKETED:
+        return [(child, _TERM if place == _TERM else _BRACKETED) for child in node.children]
+    if name in ("product", "divide"):
+        return [(child, max(place, _FACTOR)) for child in node.children[: 1 if name == "divide" else 2]]
+    if name in ("negate", "abs", "max", "min", "if"):
+        return [(child, place) for child in node.children[name == "if" :]]
+    return []
+
+
+def _size(node: Node, parts: list[Any], sizes: Sequence[Any]) -> Any:
     if isinstance(node.operation, int):
         return sizes[node.operation]
     name, children = node.operation[0], node.children
-    if name in ("sum", "subtract", "max", "min") and not deep:
-        return sum((term_size(child, sizes, deep=in_product) for child in children), ca.SX(0))
-    if name in ("negate", "abs"):
-        return term_size(children[0], sizes, in_product=in_product, deep=deep)
     if name == "product":
-        first, second = (term_size(child, sizes, in_product=True, deep=deep) for child in children)
-        return first * second
+        return parts[0] * parts[1]
     if name == "divide":
-        return term_size(children[0], sizes, in_product=True, deep=deep) / ca.fabs(children[1].value)
+        return parts[0] / ca.fabs(children[1].value)
+    if name == "if":
+        return ca.if_else(children[0].value, *parts)
+    if name in ("max", "min"):
+        # Only the argument that wins counts. A distant cap would hide every error.
+        size = parts[0]
+        for child, part in zip(children[1:], parts[1:], strict=True):
+            size = ca.if_else(child.value == node.value, part, size)
+        return size
+    if parts:
+        return functools.reduce(operator.add, parts)
     if name == "raise" and node.operation[2] > 0 and isinstance(children[0].operation, int):
         return sizes[children[0].operation] ** node.operation[2]
-    if name == "if":
-        return ca.if_else(children[0].value, *(term_size(child, sizes, deep=deep) for child in children[1:]))
     return ca.fabs(node.value) + (FLOOR if name in _ORDER_ONE else FLOOR**3 if name == "external" else 0)

@@ -4,16 +4,16 @@ Two expressions with the same program differ only in which variables and constan
 discretised model has thousands of constraints but only a few programs.
 """
 
+from numbers import Real
 from typing import Any, NamedTuple
 
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core import expr as pe
 from pyomo.core.base.units_container import _PyomoUnit
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
-from pyomo.core.expr.numvalue import NonNumericValue
 from pyomo.core.expr.relational_expr import NotEqualExpression
 
-from pidflow.engine.external import ExternalCall
+from pidflow.engine.external_call import ExternalCall
 from pidflow.errors import SpecificationError
 
 # A token is a slot number (an int), one of these strings, or a tuple that starts with its operation.
@@ -110,6 +110,8 @@ def walk(left: Any, right: Any) -> Program:
 
     visit(left)
     visit(right)
+    # The function refers to itself, which would keep all of the above until the next garbage collection.
+    visit = None  # type: ignore[assignment]
     emit(("subtract", 2))
     return Program(tuple(tokens), leaves, tuple(constants))
 
@@ -129,32 +131,21 @@ def _operation(node: Any, kind: str) -> tuple[tuple[Any, ...], Any]:
     elif kind == "range":
         return ("range", 3, tuple(node.strict)), arguments
     elif kind == "external":
-        literals = [_literal(argument) for argument in arguments]
-        numeric = [a for a, literal in zip(arguments, literals, strict=True) if literal is None]
-        return ("external", len(numeric), ExternalCall.of(node._fcn, literals)), numeric
+        call, quantities = ExternalCall.split(node._fcn, arguments)
+        return ("external", len(quantities), call), quantities
     return (kind, len(arguments)), arguments
 
 
-def _literal(argument: Any) -> Any:
-    """The value of an external function's argument that is not a quantity, else None."""
-    if isinstance(argument, str):
-        return argument
-    if isinstance(argument, NonNumericValue):
-        return argument.value
-    # Pyomo appends an identifier to the arguments of a Python callback.
-    return argument.value if type(argument).__name__ == "_PythonCallbackFunctionID" else None
-
-
 def _classify(node: Any) -> str:
-    if node.__class__ in native_numeric_types or hasattr(node, "dtype"):
+    if node.__class__ in native_numeric_types or isinstance(node, Real):
         kind = "number"
+    elif isinstance(node, pe.ExpressionBase):
+        kind = next((name for cls, name in _SPECIAL + _OPERATIONS if isinstance(node, cls)), "")
     elif not hasattr(node, "is_expression_type") or (hasattr(node, "is_indexed") and node.is_indexed()):
-        raise _refusal(f"{node!r}, a {type(node).__name__}")
+        raise _refusal(f"{getattr(node, 'name', None) or repr(node)}, a {type(node).__name__}")
     elif node.is_named_expression_type():
         kind = "named"
-    elif node.is_expression_type():
-        kind = next((name for cls, name in _SPECIAL + _OPERATIONS if isinstance(node, cls)), "")
-    elif not node.is_numeric_type():
+    elif node.is_expression_type() or not node.is_numeric_type():
         kind = ""
     elif node.is_variable_type() or node.is_parameter_type():
         kind = "leaf"

@@ -1,0 +1,156 @@
+"""One call of a Pyomo `ExternalFunction`: what tells it from others, and how to make it."""
+
+import ctypes
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core.base.external import _ARGLIST, AMPLExternalFunction
+from pyomo.core.expr.numvalue import NonNumericValue
+
+from pidflow.errors import SpecificationError
+
+#: arguments, order -> the value, then as many derivatives as it has up to that order, or None for each.
+#: They are by the quantities alone, and the Hessian is its upper triangle, column by column.
+Implementation = Callable[[list[Any], int], tuple[Any, Any, Any]]
+
+
+class Quantity(NamedTuple):
+    """Stands for a numeric argument."""
+
+    #: Whether to pass an int, as Pyomo does. A callback may use it as an index.
+    whole: bool
+    constant: bool
+
+
+@dataclass(frozen=True)
+class ExternalCall:
+    """A function together with its arguments that are not quantities, such as a fluid's name."""
+
+    #: Equal for the same function of the same library: IDAES declares one in every state block.
+    identity: Any
+    #: For each argument, a `Quantity` or else its value.
+    template: tuple[Any, ...] = field(compare=False)
+    component: Any = field(compare=False)
+
+    @classmethod
+    def split(cls, component: Any, arguments: Sequence[Any]) -> tuple["ExternalCall", list[Any]]:
+        """The call, and those of its arguments that are quantities."""
+        compiled = isinstance(component, AMPLExternalFunction)
+        if compiled:
+            function: tuple[Any, ...] = (component._library, component._function)
+        else:
+            function = tuple(map(_key, (component._fcn, component._grad, component._hess, component._fgh)))
+            arguments = arguments[:-1]  # Pyomo appends the callback's number.
+        template = tuple(_entry(argument, compiled) for argument in arguments)
+        quantities = [a for a, entry in zip(arguments, template, strict=True) if isinstance(entry, Quantity)]
+        return cls((function, tuple(map(_key, template))), template, component), quantities
+
+    @property
+    def positions(self) -> list[int]:
+        """Where the quantities are among the arguments."""
+        return [i for i, entry in enumerate(self.template) if isinstance(entry, Quantity)]
+
+    def implementation(self) -> Implementation:
+        """Load the function."""
+        return _compiled(self) if isinstance(self.component, AMPLExternalFunction) else _python(self)
+
+
+def _entry(argument: Any, compiled: bool) -> Any:
+    if isinstance(argument, NonNumericValue):
+        return argument.value
+    if argument.__class__ in native_numeric_types:
+        return Quantity(whole=not compiled and hasattr(argument, "__index__"), constant=True)
+    if not hasattr(argument, "is_parameter_type"):
+        return argument
+    held = argument(exception=False) if argument.is_parameter_type() else None
+    if isinstance(held, (str, bytes)):
+        return held
+    return Quantity(whole=not compiled and hasattr(held, "__index__"), constant=False)
+
+
+def _key(thing: Any) -> Any:
+    try:
+        hash(thing)
+    except TypeError:
+        return id(thing)
+    return type(thing), thing
+
+
+def _python(call: ExternalCall) -> Implementation:
+    """Pyomo's `evaluate_fgh` would refuse arrays and missing derivatives, and alter the lists it is given."""
+    component, positions = call.component, call.positions
+    function, gradient, hessian, fgh = component._fcn, component._grad, component._hess, component._fgh
+    triangle = [i + j * (j + 1) // 2 for j in positions for i in positions if i <= j]
+    count = len(call.template)
+
+    def implementation(arguments: list[Any], order: int) -> tuple[Any, Any, Any]:
+        if fgh is not None:
+            f, g, h = fgh(arguments, order, None)
+        else:
+            f = function(*arguments)
+            g = gradient(arguments, None) if gradient is not None and order >= 1 else None
+            h = hessian(arguments, None) if hessian is not None and order == 2 else None
+        return (
+            f,
+            _picked(g, positions, count, "gradient") if order >= 1 else None,
+            _picked(h, triangle, count * (count + 1) // 2, "Hessian") if order == 2 else None,
+        )
+
+    return implementation
+
+
+def _picked(entries: Any, wanted: list[int], count: int, what: str) -> list[Any] | None:
+    if entries is None:
+        return None
+    if len(entries) != count:
+        raise TypeError(f"its {what} has {len(entries)} entries, and needs {count}")
+    return [entries[i] for i in wanted]
+
+
+def _compiled(call: ExternalCall) -> Implementation:
+    """Pyomo's `evaluate_fgh` would overlook the error that a library reports, and use the number."""
+    function, information = _load(call)
+    size = len(call.positions)
+
+    def implementation(arguments: list[Any], order: int) -> tuple[Any, Any, Any]:
+        record = _ARGLIST(arguments, order)
+        record.funcinfo = information
+        value = function(ctypes.byref(record))
+        # A leading ' says that only the derivatives failed, and a leading " only the second ones.
+        message = record.Errmsg
+        if message is not None:
+            if message[:1] not in (b"'", b'"'):
+                raise ValueError(message.decode(errors="replace"))
+            order = min(order, int(message[:1] == b'"'))
+        gradient = record.derivs[:size] if order >= 1 else None
+        return value, gradient, record.hes[: size * (size + 1) // 2] if order == 2 else None
+
+    return implementation
+
+
+def _load(call: ExternalCall) -> tuple[Any, Any]:
+    component, count = call.component, len(call.template)
+    try:
+        if component._so is None:
+            component.load_library()
+    except (OSError, AttributeError, TypeError) as error:
+        raise SpecificationError(
+            f"The library of the ExternalFunction {component.name} cannot be loaded: {error}. "
+            "For IDAES's own libraries run `idaes get-extensions`; for water and steam, "
+            "pidflow.properties.iapws95 needs none."
+        ) from error
+    if component._function not in component._known_functions:
+        raise SpecificationError(
+            f"The ExternalFunction {component.name} asks for {component._function!r}, which is not in "
+            f"{component._library}. Choose from: {', '.join(component._known_functions) or 'nothing'}."
+        )
+    function, _, wanted, information, _ = component._known_functions[component._function]
+    # A negative count stands for a least number. A library reads its arguments without checking.
+    if count != wanted if wanted >= 0 else count < -wanted - 1:
+        needed = wanted if wanted >= 0 else f"at least {-wanted - 1}"
+        raise SpecificationError(
+            f"The ExternalFunction {component.name} takes {needed} argument(s), and is given {count}."
+        )
+    return function, information
