@@ -191,9 +191,8 @@ class Equations:
                 yield Group(group.pattern, group.rows[wanted], group.positions[wanted])
 
     def _map(self, group: Group, function: Any, *vectors: Floats) -> list[Floats]:
-        found = Call(function.map(len(group.rows)))(*(v[group.positions].ravel() for v in vectors))
-        self.externals.raise_if_interrupted()
-        return found
+        with self.externals.interruptible():
+            return Call(function.map(len(group.rows)))(*(v[group.positions].ravel() for v in vectors))
 
     def _matrix(self, entries: Any) -> Any:
         starts = np.concatenate([[0], np.cumsum(self._depends)])[self.starts]

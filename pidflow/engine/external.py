@@ -1,7 +1,8 @@
 """Pyomo's `ExternalFunction` as a CasADi callback with first and second derivatives."""
 
+import contextlib
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -37,6 +38,17 @@ class Externals:
         if call not in self._callbacks:
             self._callbacks[call] = _Callback(_Evaluator(call), self, order=0)
         return self._callbacks[call](ca.vertcat(*arguments))
+
+    @contextlib.contextmanager
+    def interruptible(self) -> Iterator[None]:
+        """Surround evaluations. CasADi turns a Ctrl-C on the way into a callback into a RuntimeError."""
+        try:
+            yield
+        except RuntimeError as error:
+            if "KeyboardInterrupt" not in str(error):
+                raise
+            self.interrupt = KeyboardInterrupt()
+        self.raise_if_interrupted()
 
     def raise_if_interrupted(self) -> None:
         """Pass on a Ctrl-C that arrived inside a callback, where CasADi would have swallowed it."""

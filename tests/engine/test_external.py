@@ -302,6 +302,16 @@ def test_ctrl_c_in_a_callback_stops_the_solve_at_once(solve, condition):
     assert state(m) == before
 
 
+def test_ctrl_c_on_the_way_into_a_callback_stays_a_keyboard_interrupt(monkeypatch):
+    def interrupted(*_):
+        raise KeyboardInterrupt
+
+    system = System(tank(CALLBACKS["fgh"]))
+    monkeypatch.setattr("pidflow.engine.external._Callback.eval_buffer", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        system.equations.residuals(system.values)
+
+
 def test_a_simulation_runs_again_after_ctrl_c():
     simulation = pidflow.Simulation(tank({"fgh": Interrupting(lambda level, _: level > 3)}))
     with pytest.raises(KeyboardInterrupt):
