@@ -27,8 +27,12 @@ class Verdict(NamedTuple):
     refusal: str | None = None
 
 
-def solve_block(problem: Problem, start: Floats, other_start: Floats) -> Verdict:
-    """Find the root that continues `start`: within bounds, with no sign changed that could be kept."""
+def solve_block(problem: Problem, start: Floats, other_start: Floats, *, continuing: bool) -> Verdict:
+    """Find a root within bounds, with no sign changed that could be kept.
+
+    If `continuing`, `start` solved the step before, and the root on its branch is preferred.
+    `other_start` is tried only if `start` leads nowhere.
+    """
     nearest = Outcome(start, np.inf)
     second_best: Floats | None = None
     rejected: Verdict | None = None
@@ -43,11 +47,10 @@ def solve_block(problem: Problem, start: Floats, other_start: Floats) -> Verdict
         verdict = _judge(problem, _unmirrored(problem, outcome.point))
         if not verdict.solved:
             rejected = rejected or (verdict if verdict.out_of_bounds or verdict.refusal else None)
-        elif not outcome.folded and not problem.mirrored(verdict.point).any():
+        elif not (continuing and outcome.strayed) and not problem.mirrored(verdict.point).any():
             return verdict
         elif (
-            second_best is None
-            or problem.mirrored(verdict.point).sum() <= problem.mirrored(second_best).sum()
+            second_best is None or problem.mirrored(verdict.point).sum() < problem.mirrored(second_best).sum()
         ):
             second_best = verdict.point
     if second_best is not None:
@@ -56,26 +59,32 @@ def solve_block(problem: Problem, start: Floats, other_start: Floats) -> Verdict
 
 
 def _attempts(problem: Problem, start: Floats, other_start: Floats) -> Iterator[Outcome | None]:
-    """Each method in turn. At a None, a root that crossed a fold or changed a sign is good enough."""
+    """Each method in turn. At a None, a root that strayed or changed a sign is good enough."""
     start = Rules(estimates=True).apply(problem, start, np.clip(start, problem.lower, problem.upper))
+    start = _where_defined(problem, start)
     yield newton(problem, start, Rules())
     # At zero, an unknown that enters as a square gives Newton's method no direction.
     lifted = np.where(problem.shape.even & (np.abs(start) < problem.floors), 0.1 * problem.nominal, start)
     starts = [start] if np.array_equal(start, lifted) else [lifted, start]
     if len(starts) > 1:
         yield newton(problem, lifted, Rules())
-    yield follow(problem, starts[0])
+    yield follow(problem, start)
     yield None
+    if len(starts) > 1:
+        yield follow(problem, lifted)
     if problem.estimators:
         yield newton(problem, starts[0], Rules(estimates=True))
     for point in starts:
         yield newton(problem, point, Rules(bounds=False, signs=False))
-        yield newton(problem, point, Rules(damping=False))._replace(folded=False)
+        yield newton(problem, point, Rules(damping=False))
     yield None
     ones = np.where(np.abs(start) < problem.floors, np.sign(problem.nominal), start)
     for point in (other_start, ones):
         if not np.array_equal(point, start):
-            yield newton(problem, point, Rules(estimates=True))._replace(folded=False)
+            point = _where_defined(problem, point)
+            yield newton(problem, point, Rules(estimates=True))
+            yield follow(problem, point)
+            yield None
     yield _by_ipopt(problem, starts[0])
     yield follow(problem, starts[0], direction=-1)
     yield None
@@ -83,9 +92,20 @@ def _attempts(problem: Problem, start: Floats, other_start: Floats) -> Iterator[
     for spread in np.geomspace(0.01, 3, _RANDOM_STARTS):
         point = (lifted + problem.floors) * np.exp(spread * generator.standard_normal(problem.size))
         point = Rules(estimates=True).apply(problem, point, start)
-        yield newton(problem, point, Rules())._replace(folded=False)
+        yield newton(problem, point, Rules())
         yield None
-    yield follow(problem, np.clip(ones, problem.lower, problem.upper))
+
+
+def _where_defined(problem: Problem, point: Floats) -> Floats:
+    """Nudge a start off a 0/0, such as a logarithmic mean of two equal values."""
+    generator = np.random.default_rng(0)
+    nudged = point
+    for spread in (1e-4, 1e-3, 1e-2, 1e-2, 1e-1, 1e-1):
+        if np.isfinite(problem.residuals(nudged)).all():
+            return nudged
+        shift = spread * (np.abs(point) + problem.floors) * generator.standard_normal(problem.size)
+        nudged = Rules().apply(problem, point + shift, point)
+    return point
 
 
 def _unmirrored(problem: Problem, root: Floats) -> Floats:
@@ -128,4 +148,4 @@ def _by_ipopt(problem: Problem, start: Floats) -> Outcome:
     found = run(
         solver, x0=start / columns, lbx=problem.lower / columns, ubx=problem.upper / columns, lbg=0, ubg=0
     )
-    return newton(problem, found["x"].full().ravel() * columns, Rules(signs=False))._replace(folded=False)
+    return newton(problem, found["x"].full().ravel() * columns, Rules(signs=False))

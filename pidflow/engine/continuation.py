@@ -38,7 +38,7 @@ def follow(problem: Problem, start: Floats, direction: int = 1) -> Outcome:
             if arrives or (found[0][-1] - 1) * (point[-1] - 1) <= 0:
                 outcome = newton(problem, found[0][:-1], Rules(bounds=False))
                 if outcome.converged:
-                    return outcome._replace(folded=False)
+                    return outcome._replace(strayed=False)
             if not arrives or found[0][-1] < 1:
                 point, tangent, orientation, corrections = found
                 length = min(_LONGEST, length * (2 if corrections <= 3 else 1))

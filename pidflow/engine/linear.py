@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lapack
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from pidflow.engine.arrays import Floats, Ints
@@ -23,8 +24,8 @@ class Factors:
 
     def __init__(self, size: int, rows: Ints, columns: Ints, entries: Floats) -> None:
         self.size = size
-        #: The sign of the determinant: 0 if the matrix is singular, or too large to tell cheaply.
-        self.sign = 0
+        #: The sign of the determinant, 0 if the matrix is singular, and the logarithm of its size.
+        self.sign, self.log_determinant = 0, 0.0
         self._dense: tuple[Floats, Ints] | None = None
         self._sparse: Any = None
         self._augmented = False
@@ -35,8 +36,7 @@ class Factors:
             diagonal = factors.diagonal()
             if np.abs(diagonal).min() > _SMALLEST_PIVOT:
                 self._dense = factors, pivots
-                swaps = np.count_nonzero(diagonal < 0) + np.count_nonzero(pivots != np.arange(size))
-                self.sign = -1 if swaps % 2 else 1
+                self._note_determinant(diagonal, np.count_nonzero(pivots != np.arange(size)))
                 return
         self._factor_sparse(sp.csc_array((entries, (rows, columns)), shape=(size, size)))
 
@@ -44,7 +44,11 @@ class Factors:
         if self.size > _LARGEST_DENSE:
             try:
                 self._sparse = splu(matrix)
-                if np.abs(self._sparse.U.diagonal()).min() > _SMALLEST_PIVOT:
+                diagonal = self._sparse.U.diagonal()
+                if np.abs(diagonal).min() > _SMALLEST_PIVOT:
+                    self._note_determinant(
+                        diagonal, _swaps(self._sparse.perm_r[np.argsort(self._sparse.perm_c)])
+                    )
                     return
             except RuntimeError:
                 pass
@@ -52,9 +56,19 @@ class Factors:
         self._sparse = splu(sp.block_array([[shift, matrix], [matrix.T, -shift]], format="csc"))
         self._augmented = True
 
+    def _note_determinant(self, diagonal: Floats, swaps: Any) -> None:
+        self.sign = -1 if (swaps + np.count_nonzero(diagonal < 0)) % 2 else 1
+        self.log_determinant = float(np.log(np.abs(diagonal)).sum())
+
     def solve(self, right: Floats) -> Floats:
         if self._dense is not None:
             return lapack.dgetrs(*self._dense, right)[0]
         if self._augmented:
             return self._sparse.solve(np.concatenate([right, np.zeros(self.size)]))[self.size :]
         return self._sparse.solve(right)
+
+
+def _swaps(permutation: Ints) -> int:
+    size = len(permutation)
+    cycles = connected_components(sp.csr_array((np.ones(size), permutation, np.arange(size + 1))))[0]
+    return size - cycles

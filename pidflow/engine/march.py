@@ -190,10 +190,11 @@ class March:
         self, block: Part, values: Floats, nominal: Floats, bounds: Floats, start: Floats
     ) -> Verdict:
         unknowns, before = block.unknowns, self._previous[block.unknowns]
-        expected, estimators = nominal[before], self._estimators.within(unknowns)
-        problem = Problem(block, values, expected, widened(bounds[:, unknowns], expected), estimators)
+        expected, continuing = nominal[before], bool((before != unknowns).any())
+        limits, estimators = widened(bounds[:, unknowns], expected), self._estimators.within(unknowns)
+        problem = Problem(block, values, expected, limits, estimators)
         with np.errstate(all="ignore"):
-            verdict = solve_block(problem, values[before], start[unknowns])
+            verdict = solve_block(problem, values[before], start[unknowns], continuing=continuing)
         root = values[unknowns] = verdict.point
         # A guess says little about a variable's size, so the first solution replaces it.
         guessed = np.minimum(np.abs(expected), np.where(block.shape.even, 1, SMALLEST_NOMINAL))

@@ -14,6 +14,9 @@ _GOOD_ENOUGH = 1e-9
 # A double root, as at a shut valve, gains one binary digit an iteration.
 _MAX_ITERATIONS = 100
 _SHORTEST_STEP = 1e-7
+#: A step may have left its branch if it is notable and the determinant changes sign or grows by this
+#: factor, or if it is a leap, longer than its variable has ever been large, and needs a notable correction.
+NOTABLE_STEP, DETERMINANT_GROWTH = 1e-3, 4.0
 
 
 class Outcome(NamedTuple):
@@ -21,8 +24,8 @@ class Outcome(NamedTuple):
 
     point: Floats
     error: float
-    #: Whether the Jacobian's determinant had another sign at the start. Then a fold lies between.
-    folded: bool = False
+    #: Whether the Jacobian changed so much over some step that the root may be on another branch.
+    strayed: bool = False
 
     @property
     def converged(self) -> bool:
@@ -57,7 +60,8 @@ def newton(problem: Problem, start: Floats, rules: Rules) -> Outcome:
     a step must shorten the next Newton step. That does not depend on how the equations are scaled.
     """
     point = np.clip(start, problem.lower, problem.upper) if rules.bounds else start
-    best, first_sign, sign, length = Outcome(point, np.inf), 0, 0, 1.0
+    best, length, strayed, moved = Outcome(point, np.inf), 1.0, False, 0.0
+    earlier = (0, 0.0)
     for _ in range(_MAX_ITERATIONS):
         here = problem.linearise(point)
         if here is None:
@@ -65,11 +69,15 @@ def newton(problem: Problem, start: Floats, rules: Rules) -> Outcome:
         error = float(here.errors.max())
         stalled = best.converged and error > 0.7 * best.error
         if error < best.error:
-            best = Outcome(point, error, sign * first_sign < 0)
+            best = Outcome(point, error, strayed)
         if error <= _CONVERGED or stalled:
             break
         factors = problem.factor(here)
-        sign, first_sign = factors.sign, first_sign or factors.sign
+        scaling = np.log(here.row_scales).sum() - np.log(here.column_scales).sum()
+        sign, logarithm = factors.sign, factors.log_determinant + scaling
+        if moved > NOTABLE_STEP and sign * earlier[0]:
+            strayed |= sign != earlier[0] or logarithm - earlier[1] > np.log(DETERMINANT_GROWTH)
+        earlier = sign, logarithm
         step = -factors.solve(here.residuals / here.row_scales)
         norm = np.linalg.norm(step)
         length = min(1.0, 8 * length)
@@ -83,5 +91,9 @@ def newton(problem: Problem, start: Floats, rules: Rules) -> Outcome:
             length /= 2
         else:
             break
-        point = trial
+        leap = (np.abs(trial - point) > np.maximum(here.column_scales, np.abs(problem.nominal)))[
+            problem.shape.curved
+        ]
+        strayed |= bool(leap.any() and next_norm > NOTABLE_STEP)
+        point, moved = trial, np.abs((trial - point) / here.column_scales).max()
     return best

@@ -30,6 +30,15 @@ class Shape:
         return even[: self.size]
 
     @cached_property
+    def curved(self) -> Mask:
+        """The unknowns in which some equation is not linear."""
+        curved = np.zeros(self.size + self.n_inputs, dtype=bool)
+        for pattern, slots in zip(self.patterns, self.wiring, strict=True):
+            leaves = slots[: pattern.n_leaves]
+            curved[leaves[pattern.curvature.diagonal() > 0]] = True
+        return curved[: self.size]
+
+    @cached_property
     def symbolic(self) -> tuple[Any, Any, Any, Any, Any]:
         """Symbols for the unknowns, their floors and the inputs; the residuals; the sizes of their terms."""
         unknowns, floors = ca.SX.sym("unknown", self.size), ca.SX.sym("floor", self.size)

@@ -1,5 +1,7 @@
 """A whole stage solved by one call into CasADi: substitutions, Newton's method and the checks."""
 
+import functools
+import operator
 from itertools import pairwise
 from typing import Any
 
@@ -7,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from pidflow.engine.arrays import Call, Ints, Mask
+from pidflow.engine.newton import DETERMINANT_GROWTH, NOTABLE_STEP
 from pidflow.engine.residuals import BOUND_SLACK, ROUNDING
 from pidflow.engine.shapes import Shape
 from pidflow.engine.structure import match
@@ -20,6 +23,8 @@ _LAST_STEP = 3e-7
 _TOLERANCE = 1e-10
 _REGULARISATION = 1e-14
 _MOST_OPERATIONS = 3e6
+# How many numbers an iteration leaves for the next to judge it by.
+_NOTES = 4
 
 
 class Stepper:
@@ -72,19 +77,25 @@ class Stepper:
         if iterate is None:
             return None
         # CasADi has no loop that can stop early, so the iterations are a chain of conditional calls.
-        point, noise = ca.MX.sym("point", len(tears)), ca.MX.sym("noise", len(tears))
-        rest = ca.Function("stop", [point, data, noise], [point, noise])
-        stop = rest
+        state = ca.MX.sym("state", iterate.size1_in(0))
+        rest = stop = ca.Function("stop", [state, data], [state])
         for _ in range(_MAX_ITERATIONS):
-            moved, new_noise, unfinished = iterate(point, data)
+            moved, unfinished = iterate(state, data)
             onward = ca.Function.if_else("onward", rest, stop)
-            rest = ca.Function("rest", [point, data, noise], onward(unfinished, moved, data, new_noise))
-        root, root_noise = rest(data[[self._shape.n_inputs + tear for tear in tears]], data, 0)
-        return ca.Function("step", [data], finish(root, data, root_noise))
+            rest = ca.Function("rest", [state, data], [onward(unfinished, moved, data)])
+        guess = data[[self._shape.n_inputs + tear for tear in tears]]
+        last = rest(ca.vertcat(guess, ca.DM.zeros(len(tears) + _NOTES)), data)
+        return ca.Function("step", [data], finish(last[: len(tears)], data, last[len(tears) : -_NOTES]))
 
     def _iterate(self) -> Any:
-        """tears, data -> the next tears, the rounding noise of each residual, whether to go on"""
+        """state, data -> the next state, whether to go on
+
+        The state is the tears, the rounding noise of each residual, and notes on the last step: its
+        length, whether it was a leap, and the determinant's sign and logarithm. A step that may have
+        left its branch, as `newton` judges that, gives NaN.
+        """
         tears, point = self._tearing.tears, self._tears
+        earlier = ca.SX.sym("earlier", len(tears) + _NOTES)
         nominal = self._nominal[tears]
         residuals = ca.cse(self._residuals)
         scales = ca.fabs(point) + FLOOR * ca.fabs(nominal)
@@ -92,14 +103,25 @@ class Stepper:
         noise = ca.densify(ROUNDING * (ca.fabs(jacobian) @ ca.fabs(point)))
         jacobian = jacobian @ ca.diag(scales)
         weights = 1 / (ca.densify(ca.sum2(ca.fabs(jacobian))) + 1e-300)
-        step = _solve(ca.diag(weights) @ jacobian, weights * residuals)
-        if step is None:
+        solved = _solve(ca.diag(weights) @ jacobian, weights * residuals)
+        if solved is None:
             return None
-        moved = point - scales * step
+        step, factors = solved
+        sign = functools.reduce(operator.mul, ca.vertsplit(ca.sign(factors)))
+        logarithm = ca.sum1(ca.log(ca.fabs(factors) / weights / scales))
+        length, curved = ca.norm_inf(step), ca.DM(self._shape.curved[tears].astype(float))
+        leap = ca.norm_inf(curved * step * scales / ca.fmax(scales, ca.fabs(nominal))) > 1
+        last_length, last_leap, last_sign, last_logarithm = ca.vertsplit(earlier[-_NOTES:])
+        changed = ca.logic_or(sign != last_sign, logarithm - last_logarithm > np.log(DETERMINANT_GROWTH))
+        strayed = ca.logic_or((last_length > NOTABLE_STEP) * changed, last_leap * (length > NOTABLE_STEP))
+        moved = point - scales * step + ca.if_else(strayed, np.nan, 0)
         for index in np.flatnonzero(self._even[tears]).tolist():
             moved[index] = ca.if_else(_mirrored(moved[index], nominal[index]), -moved[index], moved[index])
-        unfinished = ca.norm_inf(step) > _LAST_STEP
-        return ca.Function("iterate", [point, self._data], [moved, noise, unfinished], {"cse": True})
+        outputs = [
+            ca.vertcat(moved, noise, length, leap, sign, logarithm),
+            (length > _LAST_STEP) * (1 - strayed),
+        ]
+        return ca.Function("iterate", [ca.vertcat(point, earlier), self._data], outputs, {"cse": True})
 
     def _finish(self) -> Any:
         """tears, data, noise -> the unknowns and their nominal sizes, whether all is well"""
@@ -131,7 +153,8 @@ def _mirrored(value: Any, nominal: Any) -> Any:
 def _solve(matrix: Any, right: Any) -> Any:
     """Solve symbolically, by a QR factorisation of each diagonal block. None if that is too costly.
 
-    QR needs no pivoting, so one sequence of operations serves for all numbers.
+    QR needs no pivoting, so one sequence of operations serves for all numbers. Gives the solution,
+    and a vector whose product is the determinant, but for a constant sign.
     """
     size = matrix.size1()
     columns = match(ca.DM(matrix.sparsity(), 1).sparse())
@@ -140,16 +163,20 @@ def _solve(matrix: Any, right: Any) -> Any:
     # With this, an unknown that no equation determines stays where it is.
     matrix = matrix + ca.DM.triplet(list(range(size)), columns.tolist(), [_REGULARISATION] * size, size, size)
     _, row_order, column_order, starts, *_ = matrix.sparsity().btf()
-    solution = ca.SX.zeros(size)
+    solution, factors = ca.SX.zeros(size), []
     for start, stop in pairwise(starts):
         rows, unknowns = row_order[start:stop], column_order[start:stop]
         block = matrix[rows, unknowns]
         remainder = ca.densify(right[rows] - matrix[rows, :] @ solution)
         if len(rows) == 1:
             solution[unknowns] = remainder / block
+            factors.append(block)
             continue
         reflections, triangle, *_ = block.sparsity().qr_sparse(True)
         if 4 * reflections.nnz() * triangle.nnz() / len(rows) > _MOST_OPERATIONS:
             return None
-        solution[unknowns] = ca.qr_solve(remainder, *ca.qr_sparse(block, True), False)
-    return solution
+        parts = ca.qr_sparse(block, True)
+        solution[unknowns] = ca.qr_solve(remainder, *parts, False)
+        # Each reflection that is not the identity negates the determinant.
+        factors.append(ca.diag(parts[1]) * (1 - 2 * (ca.vec(parts[2]) != 0)))
+    return solution, ca.densify(ca.vertcat(*factors))

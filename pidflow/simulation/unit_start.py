@@ -1,51 +1,99 @@
-"""The last resort for the first time point: each IDAES unit's own initialisation."""
+"""The last resort for the first time point: each IDAES unit's own initialisation, then an open loop."""
 
 import contextlib
 import logging
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 from pyomo.environ import Block
 from pyomo.network import Arc
 
 from pidflow.engine.plugin import use_bundled_ipopt
-from pidflow.simulation.compiled import control_blocks
+from pidflow.simulation.compiled import Compiled, control_blocks
 from pidflow.simulation.snapshot import Snapshot
 
 
 def initialise_units(model: Any) -> bool:
-    """Give the free variables the values that the units find, in flow order. False if there is no unit.
+    """Give the free variables better guesses. False if the model offers no way to.
 
-    A unit that fails is passed over: this only makes guesses.
+    Each unit initialises itself, in flow order, and then the plant is solved with its loops open.
+    A step that fails is passed over: this only makes guesses.
     """
-    controllers = set(map(id, control_blocks(model)))
-    units = [unit for unit in _units(model) if id(unit) not in controllers]
-    if not units:
-        return False
-    from idaes.core.util.initialization import propagate_state
-
-    arcs = list(model.component_data_objects(Arc))
+    blocks = control_blocks(model)
+    units = [unit for unit in _units(model) if not any(unit is block for block in blocks)]
+    loops = [block for block in blocks if getattr(block, "is_closed", False)]
+    arcs = [arc for arc in model.component_data_objects(Arc) if arc.directed]
     with use_bundled_ipopt(), _quiet():
         for unit in _in_flow_order(units, arcs):
-            snapshot = Snapshot(model)
-            for method in (unit.initialize, lambda unit=unit: unit.default_initializer().initialize(unit)):
-                try:
-                    method()
-                except Exception:
-                    snapshot.restore()
-                else:
-                    snapshot.restore(free_values=False)
-                    break
-            for arc in arcs:
-                if arc.directed and arc.source.parent_block() is unit:
-                    with contextlib.suppress(Exception):
-                        propagate_state(arc)
+            any(_attempt(model, partial(method, unit)) for method in _METHODS)
+            _pass_on(unit, arcs)
+        if loops:
+            _attempt(model, partial(_solve_open_loop, model, loops))
+    return bool(units or loops)
+
+
+def _attempt(model: Any, method: Callable[[], Any]) -> bool:
+    """Keep the values that a method gives the free variables if it succeeds, and undo all else."""
+    snapshot = Snapshot(model)
+    try:
+        method()
+    except Exception:
+        snapshot.restore()
+        return False
+    snapshot.restore(free_values=False)
     return True
+
+
+def _initialise_control_volumes(unit: Any) -> None:
+    """Make each stream consistent in itself, which is the first step of any unit's routine."""
+    for block in unit.component_data_objects(Block, descend_into=False):
+        if _is_a(block, "ControlVolumeBlockData"):
+            block.initialize(hold_state=False)
+
+
+_METHODS: tuple[Callable[[Any], Any], ...] = (
+    lambda unit: unit.initialize(),
+    lambda unit: unit.default_initializer().initialize(unit),
+    _initialise_control_volumes,
+)
+
+
+def _pass_on(unit: Any, arcs: list[Any]) -> None:
+    from idaes.core.util.initialization import propagate_state
+
+    for arc in arcs:
+        if arc.source.parent_block() is unit:
+            with contextlib.suppress(Exception):
+                propagate_state(arc)
+
+
+def _solve_open_loop(model: Any, controllers: list[Any]) -> None:
+    outputs = [output for controller in controllers for output in controller.manipulated_var.values()]
+    for output in outputs:
+        if output.value is None:
+            output.set_value(min(max(0, output.lb or 0), output.ub if output.has_ub() else math.inf))
+    for controller in controllers:
+        controller.open_loop()
+    compiled = Compiled(model, warn=False)
+    marched = compiled.march(compiled.start)
+    if marched.failure is not None:
+        marched.values[marched.failure.unsolved] = compiled.system.values[marched.failure.unsolved]
+    compiled.system.load(marched.values)
+    for controller in controllers:
+        controller.close_loop()
+        controller.initialize()
+
+
+def _is_a(block: Any, idaes_class: str) -> bool:
+    """`isinstance`, without importing IDAES for a model that does not use it."""
+    return any(cls.__name__ == idaes_class for cls in type(block).__mro__)
 
 
 def _units(block: Any) -> Iterator[Any]:
     for child in block.component_data_objects(Block, active=True, descend_into=False):
-        if any(cls.__name__ == "UnitModelBlockData" for cls in type(child).__mro__):
+        if _is_a(child, "UnitModelBlockData"):
             yield child
         else:
             yield from _units(child)
@@ -53,9 +101,7 @@ def _units(block: Any) -> Iterator[Any]:
 
 def _in_flow_order(units: list[Any], arcs: list[Any]) -> Iterator[Any]:
     """Each unit after those that feed it. A recycle is entered at the unit declared first."""
-    links = [
-        (id(arc.source.parent_block()), id(arc.destination.parent_block())) for arc in arcs if arc.directed
-    ]
+    links = [(id(arc.source.parent_block()), id(arc.destination.parent_block())) for arc in arcs]
     waiting = {id(unit): unit for unit in units}
     while waiting:
         blocked = {destination for source, destination in links if source in waiting}

@@ -35,9 +35,18 @@ def elements(case, time):
     return [np.arange(start, start + width + 1) for start in range(0, len(time) - 1, width)]
 
 
+def exact_times(case, time):
+    """Pyomo labels collocation points with six decimals, but differentiates at the exact Radau points."""
+    if case["scheme"] == "BACKWARD":
+        return time
+    roots = np.polynomial.legendre.legroots([0] * (case["ncp"] - 1) + [-1, 1])
+    edges = time[:: case["ncp"]]
+    return np.append(time[0], edges[:-1, None] + np.diff(edges)[:, None] * (roots + 1) / 2)
+
+
 def replay(case, result, law):
     """The tank's pressure under the result's openings, on the same grid and by the same scheme."""
-    time, opening = result.time, result[OPENING].to_numpy()
+    time, opening = exact_times(case, result.time), result[OPENING].to_numpy()
     supply, duty = result["fs.valve_1.inlet.pressure"].to_numpy(), result["fs.tank.heat_duty"].to_numpy()
     feed, volume = case["inlet_enth_mol"], case["volume"]
 
@@ -72,7 +81,8 @@ def replay(case, result, law):
 
 def law_error(case, result):
     """The largest error in the control law, recomputed from the result's pressures and integral."""
-    time, pressure, opening = result.time, result[PRESSURE].to_numpy(), result[OPENING].to_numpy()
+    time = exact_times(case, result.time)
+    pressure, opening = result[PRESSURE].to_numpy(), result[OPENING].to_numpy()
     error = result["fs.ctrl.setpoint"].to_numpy() - pressure
     kind, low, high = case["controller_type"], case["mv_lb"], case["mv_ub"]
     span = high - low
