@@ -17,18 +17,18 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from pidflow import inputs
     from pidflow.blocks.controller import PIDController
-    from pidflow.blocks.options import ControllerAntiwindupType, ControllerMVBoundType, ControllerType
     from pidflow.engine.plugin import use_bundled_ipopt
     from pidflow.gains import Gains
+    from pidflow.options import ControllerAntiwindupType, ControllerMVBoundType, ControllerType
     from pidflow.results.result import Result
     from pidflow.simulation.grid import grid_error
     from pidflow.simulation.simulation import Simulation
     from pidflow.simulation.solve import solve
 
 _MODULE_OF = {
-    "ControllerAntiwindupType": "blocks.options",
-    "ControllerMVBoundType": "blocks.options",
-    "ControllerType": "blocks.options",
+    "ControllerAntiwindupType": "options",
+    "ControllerMVBoundType": "options",
+    "ControllerType": "options",
     "Gains": "gains",
     "PIDController": "blocks.controller",
     "Result": "results.result",

@@ -7,9 +7,9 @@ from pyomo.environ import Param, units
 
 from pidflow.blocks.base import Reader
 from pidflow.blocks.limits import SmoothBound, require_positive
-from pidflow.blocks.options import ControllerAntiwindupType
 from pidflow.blocks.smooth import smooth_max, smooth_step
 from pidflow.gains import Gains
+from pidflow.options import ControllerAntiwindupType
 
 #: Clamping splits the rate into a rising and a falling part, rounded over this many spans per time unit.
 _RATE_SMOOTHING = 1e-6

@@ -8,8 +8,8 @@ import numpy as np
 
 from pidflow.blocks.base import Reader
 from pidflow.blocks.messages import name_over_time, warn
-from pidflow.blocks.options import ControllerAntiwindupType, ControllerMVBoundType
 from pidflow.errors import SpecificationError
+from pidflow.options import ControllerAntiwindupType, ControllerMVBoundType
 
 GAINS = ("gain_p", "gain_i", "gain_d")
 

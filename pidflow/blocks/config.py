@@ -9,8 +9,8 @@ from pyomo.common.config import Bool, ConfigValue
 
 from pidflow.blocks.base import ControlBlockData
 from pidflow.blocks.messages import suggestion
-from pidflow.blocks.options import ControllerAntiwindupType, ControllerMVBoundType, ControllerType
 from pidflow.gains import Gains
+from pidflow.options import ControllerAntiwindupType, ControllerMVBoundType, ControllerType
 
 _STARTS = ("bumpless", "steady", "integral")
 _SHORT_FORM = ("gains", "setpoint", "limits", "bias")

@@ -11,8 +11,8 @@ from pidflow.blocks.antiwindup import INTEGRATIONS
 from pidflow.blocks.base import ControlBlockData, Reader
 from pidflow.blocks.initialization import ControllerInitializer, match_plant
 from pidflow.blocks.limits import BOUNDS
-from pidflow.blocks.options import ControllerAntiwindupType, ControllerMVBoundType, ControllerType
 from pidflow.blocks.scaling import ControllerScaler, scale_by_suffixes
+from pidflow.options import ControllerAntiwindupType, ControllerMVBoundType, ControllerType
 from pidflow.records import Loop
 
 __all__ = [

@@ -10,9 +10,9 @@ from pyomo.environ import Param, log, units, value
 
 from pidflow.blocks.base import Reader
 from pidflow.blocks.messages import warn
-from pidflow.blocks.options import ControllerMVBoundType
 from pidflow.blocks.smooth import safe_tanh, smooth_max, smooth_min
 from pidflow.errors import SpecificationError
+from pidflow.options import ControllerMVBoundType
 
 _IDAES_LIMITS = (0.05, 1.0)
 _SMOOTHING_PER_SPAN = 1e-4

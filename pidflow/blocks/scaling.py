@@ -11,7 +11,7 @@ from idaes.core.util import scaling as suffix_scaling
 from pyomo.environ import Constraint, Var, value
 
 from pidflow.blocks.limits import SmoothBound
-from pidflow.blocks.options import ControllerAntiwindupType
+from pidflow.options import ControllerAntiwindupType
 
 #: The powers of the measurement's and the output's factor in the factor of each component.
 _POWERS = {

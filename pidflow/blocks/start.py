@@ -85,7 +85,9 @@ def check_start_values(b: Any, read: Reader) -> None:
 
 def _check_bumpless(b: Any, read: Reader) -> None:
     output = b.manipulated_var[b.time.first()]
-    if not output.fixed or not (b._bound.has_lower or b._bound.has_upper):
+    if not (output.fixed and b.initial_integral_error_eqn.active) or not (
+        b._bound.has_lower or b._bound.has_upper
+    ):
         return
     start = read(b.manipulated_var)[0]
     lower, upper = (limit if isinstance(limit, float) else read(limit) for limit in b._bound.limits(b))

@@ -88,6 +88,9 @@ class March:
     def __len__(self) -> int:
         return len(self._stages)
 
+    def last_stage(self) -> Part | None:
+        return self._stages[-1].part if self._stages else None
+
     def _stage(self, rows: Ints, columns: Ints, block_of: Ints) -> _Stage:
         part, size = self._shapes.cut(rows, columns), len(self._previous)
         before, unknowns = self._previous[part.unknowns], part.unknowns
@@ -139,21 +142,33 @@ class March:
         careful: set[int] = set()
         first: int | None = 0
         while first is not None:
-            failure, reached = None, len(self._stages)
-            for number in range(first, reached):
-                if progress is not None:
-                    progress(number)
-                if number in careful or not self._step(self._stages[number], memory):
-                    careful.add(number)
-                    if failure := self._step_carefully(number, values, nominal, bounds, start):
-                        reached = number
-                        break
-            externals.raise_if_interrupted()
+            with externals.interruptible():
+                failure, reached = self._advance(first, careful, memory, bounds, start, progress)
             # The compiled step knows nothing of estimators, so a stage that they object to is done again.
             first = self._first_objection(values, reached, careful)
             if first is not None:
                 careful.add(first)
         return Marched(values.copy(), nominal.copy(), failure, len(careful))
+
+    def _advance(
+        self,
+        first: int,
+        careful: set[int],
+        memory: Floats,
+        bounds: Floats,
+        start: Floats,
+        progress: Callable[[int], None] | None,
+    ) -> tuple[Failure | None, int]:
+        """Solve the stages from `first` on, adding to `careful`. Gives any failure, and the stage reached."""
+        values, nominal = memory[: len(start)], memory[len(start) : 2 * len(start)]
+        for number in range(first, len(self._stages)):
+            if progress is not None:
+                progress(number)
+            if number in careful or not self._step(self._stages[number], memory):
+                careful.add(number)
+                if failure := self._step_carefully(number, values, nominal, bounds, start):
+                    return failure, number
+        return None, len(self._stages)
 
     @staticmethod
     def _step(stage: _Stage, memory: Floats) -> bool:

@@ -53,7 +53,10 @@ class BundledIpopt(SolverBase):
         answer = _solve(system, config)
         results = Results()
         results.solver_name, results.solver_version, results.solver_config = NAME, self.version(), config
-        results.extra_info.iteration_count, results.extra_info.status = answer.iterations, answer.status
+        results.extra_info.iteration_count = answer.iterations
+        results.extra_info.status = answer.status.replace("_", " ")
+        if not answer.converged and system.equations.externals.last_error:
+            results.extra_info.status += f" ({system.equations.externals.last_error})"
         results.termination_condition = _CONDITIONS.get(answer.status, TerminationCondition.error)
         results.solution_status = SolutionStatus.infeasible
         if answer.converged:
@@ -130,7 +133,7 @@ class _LegacyBundledIpopt(LegacySolverWrapper, BundledIpopt):
     def _map_results(self, model: Any, results: Any) -> Any:
         legacy_results, solution = super()._map_results(model, results)
         # IDAES's logs quote this.
-        legacy_results.solver.message = f"Bundled IPOPT: {results.extra_info.status.replace('_', ' ')}"
+        legacy_results.solver.message = f"Bundled IPOPT: {results.extra_info.status}"
         return legacy_results, solution
 
 

@@ -78,6 +78,8 @@ def point_error(compiled: Compiled, values: Floats, headline: str, advice: str) 
     suspects = np.union1d(suspects, np.flatnonzero(compiled.decisions))
     if not len(rows):
         advice = _objection(compiled, values) or advice
+    if error := system.equations.externals.last_error:
+        advice = f"On the way, {error.rstrip('.')}. {advice}"
     headline += "" if time is None else f", worst at time {time:g}"
     return _error(compiled, values, rows, suspects, headline, advice, time=time, partial=None)
 

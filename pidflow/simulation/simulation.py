@@ -10,6 +10,7 @@ from pidflow.progress import Progress
 from pidflow.results.result import Result
 from pidflow.simulation import failure
 from pidflow.simulation.changes import Changer, Changes
+from pidflow.simulation.damping import DampingCheck
 from pidflow.simulation.layout import listing
 from pidflow.simulation.signs import SignCheck
 from pidflow.simulation.solution import Solution
@@ -39,6 +40,7 @@ class Simulation:
             compiled.start_from(marched)
         self._compiled = compiled
         self._changer, self._check_signs = Changer(compiled), SignCheck(compiled)
+        self._check_damping = DampingCheck(compiled)
         # The compiled functions work in buffers of their own.
         self._lock = threading.Lock()
 
@@ -65,5 +67,6 @@ class Simulation:
                 raise failure.march_error(compiled, marched)
             failure.require_inequalities_hold(compiled, marched.values)
             self._check_signs(start, marched.values)
+            self._check_damping(marched.values)
             objective = compiled.system.objective_value(marched.values)
         return Result(Solution(compiled, marched.values), solver="march", objective=objective)

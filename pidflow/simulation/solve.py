@@ -11,6 +11,7 @@ from pidflow.progress import Progress
 from pidflow.results.result import Result
 from pidflow.simulation import failure, solvers
 from pidflow.simulation.compiled import Compiled
+from pidflow.simulation.damping import DampingCheck
 from pidflow.simulation.signs import SignCheck
 from pidflow.simulation.snapshot import Snapshot
 from pidflow.simulation.solution import Solution
@@ -54,6 +55,7 @@ def solve(
                 choices.append(solvers.Choice(solvers.BUNDLED))
             values, name, iterations = _simultaneous(compiled, marched, choices, options or {}, tee)
             SignCheck(compiled)(compiled.start, values)
+            DampingCheck(compiled)(values)
             compiled.system.load(values)
         except BaseException:
             compiled.system.load(compiled.system.values)

@@ -97,7 +97,10 @@ def input_likeness(compiled: "Compiled") -> Floats:
     defined = np.zeros(equations.n_values, dtype=bool)
     defined[equations.slots[equations.starts[rows]]] = True
     bounded = np.isfinite(system.bounds(system.values)).all(axis=0)
-    score = 1 + 8 * (layout.point < 0) * ~defined + 4 * ~defined + 2 * (uses <= 1) + bounded
+    score = 1 + 12 * (layout.point < 0) * (~defined | (uses > 2)) + 4 * ~defined + 2 * (uses <= 1) + bounded
+    # The state of a stream is seldom an input, and what is fixed at another time often is.
+    score += ~layout.where(lambda c: hasattr(type(c.parent_block()), "define_state_vars"))
+    score += np.isin(layout.family, layout.family[system.given])
     differential = suspects.states(layout) | suspects.derivatives(layout)
     return np.where(differential, 1, 1 + score + np.isfinite(system.values)).astype(float)
 

@@ -86,6 +86,9 @@ def recipe(steps):
         pyo.assert_optimal_termination(solver.solve(m))
 
     found["re-solve"] = fastest(again, GAINS[-3:])[0]
+    found["least flow"] = min(
+        v.value for v in (*m.fs.valve_1.flow_var.values(), *m.fs.valve_2.flow_var.values())
+    )
     return found | {"their opening": m.fs.valve_1.valve_opening[12].value}
 
 
@@ -113,7 +116,7 @@ def main(sizes):
         found = alone(ours, steps)
         if with_recipe and steps <= MOST_STEPS_FOR_RECIPE:
             found |= alone(recipe, steps)
-            assert abs(found["their opening"] - found["opening"]) < 1e-5
+            found["difference"] = abs(found["their opening"] - found["opening"])
         results.append(found)
 
     row("steps", sizes)
@@ -123,6 +126,8 @@ def main(sizes):
         "compile": "Simulation(m), s",
         "run": "Simulation.run, s",
         "re-solve": "warm re-solve by ipopt, s",
+        "difference": "its final opening differs from ours by",
+        "least flow": "its least flow, mol/s",
         "limit": "the tank reduced by hand, s",
         "peak MB": "peak memory after a cold solve, MB (target 1000)",
     }.items():

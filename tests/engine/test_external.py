@@ -383,3 +383,15 @@ def test_a_missing_library_is_named(tmp_path):
     m = one_equation({"library": str(tmp_path / "absent.so"), "function": "outflow"}, equals=1)
     with pytest.raises(SpecificationError, match=r"ExternalFunction f cannot be loaded.*absent\.so"):
         pidflow.solve(m)
+
+
+def test_a_callbacks_error_reaches_the_user_of_an_optimisation():
+    def raises(*arguments):
+        raise ValueError("no such fluid")
+
+    with pytest.raises(pidflow.SolveError, match="no such fluid"):
+        pidflow.solve(fitting({"function": raises}))
+    with pidflow.use_bundled_ipopt():
+        assert (
+            "no such fluid" in pyo.SolverFactory("ipopt").solve(fitting({"function": raises})).solver.message
+        )

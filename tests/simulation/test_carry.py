@@ -4,6 +4,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from support import loops
+from support.loops import first_order_loop
 from support.steam_cases import CASES, OPENING, PRESSURE, build_case
 
 import pidflow
@@ -144,3 +145,11 @@ def test_what_is_not_a_discretised_model_is_refused():
     ):
         with pytest.raises(SpecificationError, match=words):
             result.carry_over(wrong)
+
+
+def test_a_logistic_output_may_be_carried_over_at_its_limit():
+    options = {"mv_bound_type": "LOGISTIC", "antiwindup_type": "NONE", "limits": (300, 301)}
+    m = first_order_loop(gains=pidflow.Gains(20, 50), setpoint=5000, **options)
+    m.fs.u[0].fix(300.5)
+    pidflow.solve(m).carry_over(m)
+    assert pidflow.solve(m)[m.fs.u].tolist() == pytest.approx([301] * 21)

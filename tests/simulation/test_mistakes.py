@@ -255,3 +255,12 @@ def test_a_simulation_judges_the_sign_anew_when_the_plant_changes():
     with pytest.warns(PidflowWarning, match="should be positive"):
         simulation.run(negative)
     simulation.run({"k": -2, **negative})
+
+
+@pytest.mark.parametrize("nfe", [4, 6])
+def test_a_runaway_that_a_coarse_grid_makes_look_calm(nfe):
+    m = steam_tank.build(nfe=nfe, kp=-1e-6, ki=-1e-5)
+    m.fs.valve_1.valve_opening[0].fix(0.3)
+    for attempt in (lambda: pidflow.solve(m), pidflow.Simulation(m).run):
+        with pytest.warns(pidflow.PidflowWarning, match="grid hides it.*sign"):
+            attempt()

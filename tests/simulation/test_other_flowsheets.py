@@ -194,4 +194,4 @@ def test_a_unit_whose_root_only_its_own_routine_can_find(monkeypatch):
 def test_five_coupled_tanks_and_loops_start_at_rest():
     result = pidflow.solve(build_train(tanks=5, nfe=12))
     for tank in range(5):
-        assert result[f"fs.ctrl[{tank}].output"][:5].tolist() == pytest.approx([0.6] * 6, abs=1e-6)
+        assert result[f"fs.ctrl[{tank}].output"].loc[:5].tolist() == pytest.approx([0.6] * 6, abs=1e-6)
