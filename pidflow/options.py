@@ -34,3 +34,7 @@ class ControllerAntiwindupType(Enum):
     BACK_CALCULATION = 3
     #: It stops going further past the limit, and is free to come back.
     DIRECTIONAL_CLAMPING = 4
+    #: It is set so that the unlimited output equals the limit. For sampled controllers only.
+    INTEGRATOR_RESET = 5
+    #: Another name for CONDITIONAL_INTEGRATION.
+    FREEZE = 2
