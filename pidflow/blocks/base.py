@@ -30,11 +30,29 @@ class Reader(Protocol):
         """
 
 
+class FinishedRun(Protocol):
+    """What a block may learn of the run that `carry_over` continues from."""
+
+    @property
+    def time(self) -> np.ndarray:
+        """The run's time points. The last becomes the first of the block's model."""
+
+    @property
+    def block(self) -> Any:
+        """The run's active block of the same name, or None. Ask it for options, and `read` for values."""
+
+    def read(self, name: str) -> np.ndarray:
+        """Return the run's values of that block's component: one for each time point, or a 0-d array."""
+
+
 class ControlBlockData(UnitModelBlockData):
     """Base of the blocks that act on signals in time.
 
     Before a solve, `finalize`, `check` and `check_values` are called on each active block, in
     that order. Only `check_values` is called again when just the numbers change.
+
+    `carry_over` calls `finalize` and `check_carry` on each active block of the next model, then
+    sets the variables at the first time, and then calls `carry` on each.
     """
 
     #: What users call the block.
@@ -68,6 +86,12 @@ class ControlBlockData(UnitModelBlockData):
 
     def check_values(self, read: Reader) -> None:
         """Raise `SpecificationError`, or warn, for a mistake in the numbers that `read` gives."""
+
+    def check_carry(self, run: FinishedRun) -> None:
+        """Raise `SpecificationError` if the block cannot continue from a run. Changes nothing."""
+
+    def carry(self, run: FinishedRun) -> None:
+        """Take over what the block remembers of a run, beyond the values at its last time. Must not fail."""
 
     def report(
         self, time_point: float | None = None, dof: bool = False, ostream: Any = None, prefix: str = ""
@@ -135,7 +159,10 @@ class ControlBlockData(UnitModelBlockData):
 
     def _add_signal(self, option: str, *, writable: bool = False) -> None:
         """Add a Reference, named as the option, to the Var, Expression or slice that the option gives."""
-        given = self.config[option]
+        self._add_reference(option, self.config[option], writable=writable)
+
+    def _add_reference(self, option: str, given: Any, *, writable: bool = False) -> None:
+        """Add a Reference, named `option`, to a Var, an Expression or a slice over time."""
         wanted = f"{option} must be {'a Var' if writable else 'a Var or an Expression'} indexed by time alone"
         advice = "Select one with a slice, such as unit.properties[:].pressure or flow[:, 'Liq']."
         if given is None:

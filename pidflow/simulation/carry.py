@@ -1,10 +1,12 @@
 """Starts one horizon from the end of another."""
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from pyomo.core.base.block import BlockData
 
+from pidflow.engine.arrays import Floats
 from pidflow.engine.equations import bulk_work
 from pidflow.engine.system import System
 from pidflow.errors import SpecificationError
@@ -14,6 +16,25 @@ from pidflow.simulation.layout import Layout, listing, time_sets
 
 if TYPE_CHECKING:
     from pidflow.simulation.solution import Solution
+
+
+@dataclass(frozen=True)
+class _FinishedRun:
+    """A solution as one block of the next model sees it: the `FinishedRun` of `blocks.base`."""
+
+    solution: "Solution"
+    name: str
+
+    @property
+    def time(self) -> Floats:
+        return self.solution.time
+
+    @property
+    def block(self) -> Any:
+        return next((block for block in self.solution.compiled.blocks if block.name == self.name), None)
+
+    def read(self, name: str) -> Floats:
+        return self.solution.signal(f"{self.name}.{name}").values
 
 
 def carry_over(solution: "Solution", model: Any) -> None:
@@ -48,6 +69,9 @@ def carry_over(solution: "Solution", model: Any) -> None:
             "The result has no value for these states of the next model. Build both models alike, with the "
             f"same loops closed:{listing(layout.grouped_names(first[needed] if needed.any() else first))}"
         )
+    runs = [(block, _FinishedRun(solution, block.name)) for block in blocks]
+    for block, run in runs:
+        block.check_carry(run)
 
     system.free[carried] = False
     is_carried = np.zeros(len(system.free))
@@ -57,6 +81,8 @@ def carry_over(solution: "Solution", model: Any) -> None:
         layout.leaves[position].fix(number, skip_validation=True)
     for row in np.flatnonzero(settled).tolist():
         system.equations.owners[row].deactivate()
+    for block, run in runs:
+        block.carry(run)
 
 
 def _final_values(solution: "Solution") -> dict[str, float]:
