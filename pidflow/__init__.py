@@ -17,6 +17,11 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from pidflow import inputs
     from pidflow.blocks.controller import PIDController
+    from pidflow.blocks.dead_time import DeadTime
+    from pidflow.blocks.lag import Lag
+    from pidflow.blocks.rate_limit import RateLimit
+    from pidflow.blocks.selector import Selector
+    from pidflow.blocks.split_range import SplitRange
     from pidflow.engine.plugin import use_bundled_ipopt
     from pidflow.gains import Gains
     from pidflow.options import ControllerAntiwindupType, ControllerMVBoundType, ControllerType
@@ -29,10 +34,15 @@ _MODULE_OF = {
     "ControllerAntiwindupType": "options",
     "ControllerMVBoundType": "options",
     "ControllerType": "options",
+    "DeadTime": "blocks.dead_time",
     "Gains": "gains",
+    "Lag": "blocks.lag",
     "PIDController": "blocks.controller",
+    "RateLimit": "blocks.rate_limit",
     "Result": "results.result",
+    "Selector": "blocks.selector",
     "Simulation": "simulation.simulation",
+    "SplitRange": "blocks.split_range",
     "grid_error": "simulation.grid",
     "solve": "simulation.solve",
     "use_bundled_ipopt": "engine.plugin",
@@ -44,14 +54,19 @@ __all__ = [
     "ControllerMVBoundType",
     "ControllerType",
     "DataError",
+    "DeadTime",
     "Gains",
+    "Lag",
     "PIDController",
     "PidflowError",
     "PidflowWarning",
+    "RateLimit",
     "Result",
+    "Selector",
     "Simulation",
     "SolveError",
     "SpecificationError",
+    "SplitRange",
     "grid_error",
     "inputs",
     "solve",

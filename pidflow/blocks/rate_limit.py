@@ -1,0 +1,89 @@
+"""A limit on how fast a signal may move."""
+
+import math
+from typing import Any
+
+from idaes.core import declare_process_block_class
+from pyomo.common.config import ConfigValue
+from pyomo.environ import Constraint, value
+
+from pidflow.blocks.base import Reader
+from pidflow.blocks.smooth import smooth_max, smooth_min
+from pidflow.blocks.wiring import OneToOneData, require
+
+#: The decorator below makes this class and puts it in the module.
+RateLimit: Any
+
+#: The width of each rounded corner, as a share of its limit.
+_SMOOTHING = 1e-4
+
+
+@declare_process_block_class(
+    "RateLimit",
+    doc="""An output that follows its input, but no faster than `rate`.
+
+    It starts at the input, unless `initial` is given. `finalize()` writes its equations.
+    """,
+)
+class RateLimitData(OneToOneData):
+    """One rate limit: a `RateLimit`, or a member of an indexed one.
+
+    It is written from one time point to the next. A differential equation would need a small lag
+    of its own, and under collocation it would overshoot.
+    """
+
+    kind = "RateLimit"
+    CONFIG = OneToOneData.CONFIG()
+    CONFIG.declare("rate", ConfigValue(description="The fastest rate, or (lower, upper) with None for any"))
+    CONFIG.declare("initial", ConfigValue(description="The first output; by default the first input"))
+
+    def build(self) -> None:
+        """Add the limits."""
+        super().build()
+        rate_units = self._units / self.time_units
+        for name, limit in zip(("rate_lb", "rate_ub"), self._limits(rate_units), strict=True):
+            if math.isfinite(limit):
+                self._add_param(name, limit, rate_units, "Limit on the output's rate")
+        if self.config.initial is not None:
+            self._add_param("initial", self.config.initial, self._units, "Output at the first time")
+
+    def _limits(self, rate_units: Any) -> tuple[float, float]:
+        given = self.config.rate
+        if isinstance(given, list | tuple) and len(given) == 2:
+            lower, upper = (
+                absent if side is None else self._number("rate", side, rate_units, finite=False)
+                for side, absent in zip(given, (-math.inf, math.inf), strict=True)
+            )
+        else:
+            upper = 0 if given is None else self._number("rate", given, rate_units)
+            lower = -upper
+        if not lower < 0 < upper:
+            raise self._option_error(
+                f"rate must be a positive number, or a pair (negative, positive) with None for a direction "
+                f"that has no limit; got {given}."
+            )
+        return lower, upper
+
+    def finalize(self) -> None:
+        """Write the equations on the final time grid. Calling it again changes nothing."""
+        if self.component("rate_eqn") is None:
+            self._require_grid()
+            self.check_values(value)
+            self.rate_eqn = Constraint(self.time, rule=lambda b, t: b.output[t] == b._limited(t))
+
+    def _limited(self, t: float) -> Any:
+        if t == self.time.first():
+            return self.input[t] if self.config.initial is None else self.initial
+        before = self.time.prev(t)
+        step = (t - before) * self.time_units
+        move = self.input[t] - self.output[before]
+        for name, limited in (("rate_lb", smooth_max), ("rate_ub", smooth_min)):
+            if (rate := self.component(name)) is not None:
+                move = limited(move, rate * step, _SMOOTHING * rate * step)
+        return self.output[before] + move
+
+    def check_values(self, read: Reader) -> None:
+        """Refuse limits that would not let the output stand still."""
+        for name, sign, word in (("rate_lb", -1, "negative"), ("rate_ub", 1, "positive")):
+            if (rate := self.component(name)) is not None:
+                require(rate, read(rate), sign * read(rate) > 0, f"finite and {word}")

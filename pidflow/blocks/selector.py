@@ -1,0 +1,78 @@
+"""The lowest or the highest of several signals."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from idaes.core import declare_process_block_class
+from pyomo.common.config import ConfigValue
+from pyomo.environ import Constraint, Var, sqrt, value
+
+from pidflow.blocks.base import Reader
+from pidflow.blocks.messages import suggestion
+from pidflow.blocks.wiring import SignalBlockData, require
+
+#: The decorator below makes this class and puts it in the module.
+Selector: Any
+
+_SIGNS = {"low": -1, "high": 1}
+_SMOOTHING_PER_SPAN = 1e-4
+
+
+@declare_process_block_class(
+    "Selector",
+    doc="""The lowest or the highest of the signals `input_1`, `input_2` and so on.
+
+    For an override, each controller drives one input and has `tracking=selector.output`.
+    """,
+)
+class SelectorData(SignalBlockData):
+    """One selector: a `Selector`, or a member of an indexed one."""
+
+    kind = "Selector"
+    CONFIG = SignalBlockData.CONFIG()
+    CONFIG.declare("select", ConfigValue(description="'low' or 'high'"))
+    CONFIG.declare("inputs", ConfigValue(default=2, description="A list of signals, or how many to make"))
+    CONFIG.declare("output", ConfigValue(description="A Var or a slice to drive; by default a new Var"))
+    CONFIG.declare("smooth_eps", ConfigValue(description="Inputs this close together are blended"))
+
+    def build(self) -> None:
+        """Add the signals, and compare the inputs one after another."""
+        super().build()
+        config = self.config
+        if not isinstance(config.select, str) or config.select not in _SIGNS:
+            hint = suggestion(str(config.select), _SIGNS)
+            raise self._option_error(f"select must say which input wins; got {config.select!r}. {hint}")
+        self._wire(self._numbered("input", config.inputs), {"output": config.output})
+        lower, upper = self.output[self.time.first()].bounds
+        span = 1 if lower is None or upper is None or lower == upper else upper - lower
+        eps = _SMOOTHING_PER_SPAN * span if config.smooth_eps is None else config.smooth_eps
+        self._add_param("smooth_eps", eps, self._units, "Width of the changeover")
+        self.check_values(value)
+
+        # Nesting the comparisons in one expression would make it four times longer with each input.
+        if partial := list(range(2, len(self._inputs))):
+            self.best = Var(self.time, partial, units=self._units, doc="The choice among the first inputs")
+            self.best_eqn = Constraint(self.time, partial, rule=lambda b, t, n: b.best[t, n] == b._pick(t, n))
+        self.select_eqn = Constraint(self.time, rule=lambda b, t: b.output[t] == b._pick(t, len(b._inputs)))
+
+    def _pick(self, t: float, count: int) -> Any:
+        """Return the choice among the first `count` inputs.
+
+        It always lies between the two that it compares. The usual smooth minimum lies below both, so
+        two controllers at their lower limit would push a valve out of its bounds.
+        """
+        one = self.input_1[t] if count == 2 else self.best[t, count - 1]
+        other = self._inputs[count - 1][t]
+        distance = (one - other) ** 2 / sqrt((one - other) ** 2 + self.smooth_eps**2)
+        return (one + other + _SIGNS[self.config.select] * distance) / 2
+
+    def check_values(self, read: Reader) -> None:
+        """Refuse smoothing that makes no sense."""
+        eps = read(self.smooth_eps)
+        require(self.smooth_eps, eps, eps > 0, "finite and positive")
+
+    def _guesses(self) -> Iterator[tuple[Any, Any]]:
+        for t in self.time:
+            for count in range(2, len(self._inputs)):
+                yield self.best[t, count], self._pick(t, count)
+            yield self.output[t], self._pick(t, len(self._inputs))
