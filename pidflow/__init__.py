@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from pidflow.gains import Gains
     from pidflow.options import ControllerAntiwindupType, ControllerMVBoundType, ControllerType
     from pidflow.results.result import Result
+    from pidflow.sampled import SampledCascade, SampledPID
     from pidflow.simulation.grid import grid_error
     from pidflow.simulation.simulation import Simulation
     from pidflow.simulation.solve import solve
@@ -41,6 +42,8 @@ _MODULE_OF = {
     "RateLimit": "blocks.rate_limit",
     "Result": "results.result",
     "Selector": "blocks.selector",
+    "SampledCascade": "sampled",
+    "SampledPID": "sampled",
     "Simulation": "simulation.simulation",
     "SplitRange": "blocks.split_range",
     "grid_error": "simulation.grid",
@@ -63,6 +66,8 @@ __all__ = [
     "RateLimit",
     "Result",
     "Selector",
+    "SampledCascade",
+    "SampledPID",
     "Simulation",
     "SolveError",
     "SpecificationError",

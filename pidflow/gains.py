@@ -3,11 +3,32 @@
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import Literal, Self
+from typing import Literal, NamedTuple, Self
 
 from pidflow.errors import SpecificationError
 
 IntegralTime = float | Literal["none"] | None
+
+_PRESETS = {"conservative": (0.5, 0.05, 2), "balanced": (1, 0.1, 5), "aggressive": (2, 0.2, 10)}
+# Ti = 4 Td exactly has a series form, and may come out this far short of it in floating point.
+_ROUNDING = 1e-12
+
+
+class GainAndTimes(NamedTuple):
+    """The arguments of `Gains.standard` or `Gains.series`. With no integral action, `ti` is infinite."""
+
+    kc: float
+    ti: float
+    td: float
+
+
+class BandAndTimes(NamedTuple):
+    """The arguments of `Gains.proportional_band`, without the spans."""
+
+    band: float
+    ti: float
+    td: float
+    sign: int
 
 
 @dataclass(frozen=True)
@@ -32,7 +53,7 @@ class Gains:
 
     def __post_init__(self) -> None:
         for name in ("kp", "ki", "kd"):
-            object.__setattr__(self, name, _finite(name, getattr(self, name)))
+            object.__setattr__(self, name, finite(name, getattr(self, name)))
         if min(self.kp, self.ki, self.kd) < 0 < max(self.kp, self.ki, self.kd):
             raise SpecificationError(
                 f"The gains have mixed signs: kp={self.kp:g}, ki={self.ki:g}, kd={self.kd:g}. "
@@ -46,7 +67,7 @@ class Gains:
 
         A `ti` of None, "none", 0 or infinity means no integral action.
         """
-        kc, ti, td = _finite("kc", kc), _integral_time(ti), _time("td", td)
+        kc, ti, td = finite("kc", kc), _integral_time(ti), _time("td", td)
         return cls(kc, kc / ti, kc * td)
 
     @classmethod
@@ -55,21 +76,99 @@ class Gains:
 
         A `ti` of None, "none", 0 or infinity means no integral action.
         """
-        kc, ti, td = _finite("kc", kc), _integral_time(ti), _time("td", td)
+        kc, ti, td = finite("kc", kc), _integral_time(ti), _time("td", td)
         return cls(kc * (1 + td / ti), kc / ti, kc * td)
 
+    @classmethod
+    def proportional_band(
+        cls,
+        band: float,
+        ti: IntegralTime = None,
+        td: float = 0.0,
+        *,
+        measurement_span: float,
+        output_span: float,
+        sign: int = 1,
+    ) -> Self:
+        """Return the gains of the standard form whose proportional band is `band` percent.
 
-def _finite(name: str, given: object) -> float:
+        An error of `band` percent of the measurement's span moves the output over its whole span.
+        A band has no sign, so `sign` gives that of the process gain: 1 or -1.
+        """
+        if isinstance(sign, bool) or sign not in (1, -1):
+            raise SpecificationError(f"sign must be 1 or -1, as the process gain is; got {sign!r}.")
+        size = _band_times_gain(measurement_span, output_span) / positive("band", band)
+        return cls.standard(sign * size, ti, td)
+
+    @classmethod
+    def preset(cls, name: str) -> Self:
+        """Return the "conservative", "balanced" or "aggressive" gains, for demonstrations.
+
+        They assume seconds and an output from 0 to 1, and promise no stability on any process.
+        """
+        if not isinstance(name, str) or name.lower() not in _PRESETS:
+            raise SpecificationError(f"There is no preset {name!r}. Choose from {', '.join(_PRESETS)}.")
+        return cls(*_PRESETS[name.lower()])
+
+    def to_standard(self) -> GainAndTimes:
+        """Return `kc`, `ti` and `td` of the standard (ISA) form, which exists unless kp is 0."""
+        if self.kp == 0:
+            raise SpecificationError(
+                f"{self} has no standard or series form and no proportional band, because kp is 0. "
+                "Use kp, ki and kd as they are."
+            )
+        return GainAndTimes(self.kp, self.kp / self.ki if self.ki else math.inf, abs(self.kd / self.kp))
+
+    def to_series(self) -> GainAndTimes:
+        """Return `kc`, `ti` and `td` of the series form: of the two solutions, the one with ti >= td.
+
+        It exists only if the standard form has ti >= 4 * td.
+        """
+        kc, ti, td = self.to_standard()
+        discriminant = 1 - 4 * td / ti
+        if discriminant < -_ROUNDING:
+            raise SpecificationError(
+                f"{self} has no series form: that needs ti >= 4 * td in the standard form, and here "
+                f"ti={ti:g} and td={td:g}. Use the standard form, or lower td to {ti / 4:g}."
+            )
+        share = (1 + math.sqrt(max(discriminant, 0.0))) / 2
+        return GainAndTimes(kc * share, ti * share, td / share)
+
+    def to_proportional_band(self, *, measurement_span: float, output_span: float) -> BandAndTimes:
+        """Return the `band` in percent, the standard form's `ti` and `td`, and the `sign`."""
+        kc, ti, td = self.to_standard()
+        band = _band_times_gain(measurement_span, output_span) / abs(kc)
+        return BandAndTimes(band, ti, td, 1 if kc > 0 else -1)
+
+
+def _band_times_gain(measurement_span: float, output_span: float) -> float:
+    return 100 * positive("output_span", output_span) / positive("measurement_span", measurement_span)
+
+
+def positive(name: str, given: object) -> float:
+    """Return `given` as a float, or refuse it by name unless it is a finite number above 0."""
+    number = finite(name, given)
+    if number <= 0:
+        raise SpecificationError(f"{name} must be above 0; got {number:g}.")
+    return number
+
+
+def finite(name: str, given: object) -> float:
+    """Return `given` as a float, or refuse it by name unless it is a finite number."""
     if isinstance(given, bool) or not isinstance(given, Real):
         shown = repr(given) if isinstance(given, str) else str(given)
         raise SpecificationError(f"{name} must be a plain number in the units of the loop; got {shown}.")
-    if not math.isfinite(given):
-        raise SpecificationError(f"{name} must be finite; got {given}.")
-    return float(given) + 0.0  # Adding zero turns -0.0 into 0.0.
+    try:
+        number = float(given)
+    except OverflowError:
+        number = math.inf
+    if not math.isfinite(number):
+        raise SpecificationError(f"{name} must be finite; got {number}.")
+    return number + 0.0  # Adding zero turns -0.0 into 0.0.
 
 
 def _time(name: str, given: object) -> float:
-    time = _finite(name, given)
+    time = finite(name, given)
     if time < 0:
         raise SpecificationError(
             f"{name} is a time and cannot be negative; got {time:g}. The sign of the controller goes in kc."
@@ -80,6 +179,6 @@ def _time(name: str, given: object) -> float:
 def _integral_time(given: object) -> float:
     if given is None or (isinstance(given, str) and given.lower() == "none"):
         return math.inf
-    if isinstance(given, Real) and float(given) == math.inf:
+    if isinstance(given, Real) and given == math.inf:
         return math.inf
     return _time("ti", given) or math.inf
