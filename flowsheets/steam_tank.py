@@ -24,10 +24,8 @@ def gas_valve_law(valve: Valve) -> None:
         return inlet[t].flow_mol == b.Cv * b.valve_function[t] * signed_root
 
 
-def build(*, nfe: int = 30, horizon: float = 12.0, kp: float = 1e-6, ki: float = 1e-5) -> pyo.ConcreteModel:
-    """The supply pressure steps from 500 to 550 kPa half way through `horizon` seconds."""
-    m = pyo.ConcreteModel()
-    m.fs = fs = FlowsheetBlock(dynamic=True, time_set=[0, horizon], time_units=pyo.units.s)
+def add_plant(fs: FlowsheetBlock) -> None:
+    """Add the valves and the tank to a flowsheet."""
     fs.steam = iapws95.Iapws95ParameterBlock()
     common = {"property_package": fs.steam, "material_balance_type": MaterialBalanceType.componentTotal}
     fs.valve_1 = Valve(dynamic=False, has_holdup=False, pressure_flow_callback=gas_valve_law, **common)
@@ -35,6 +33,25 @@ def build(*, nfe: int = 30, horizon: float = 12.0, kp: float = 1e-6, ki: float =
     fs.valve_2 = Valve(dynamic=False, has_holdup=False, pressure_flow_callback=gas_valve_law, **common)
     fs.feed = Arc(source=fs.valve_1.outlet, destination=fs.tank.inlet)
     fs.vent = Arc(source=fs.tank.outlet, destination=fs.valve_2.inlet)
+
+
+def fix_plant(fs: FlowsheetBlock) -> None:
+    """Fix the plant's inputs, open its valves and start it at rest. Call it after discretising."""
+    fs.valve_1.inlet.pressure.fix(5e5)
+    fs.valve_1.inlet.enth_mol.fix(5e4)
+    fs.valve_1.valve_opening.fix(1)
+    fs.tank.control_volume.volume.fix(2)
+    fs.tank.heat_duty.fix(0)
+    fs.valve_2.valve_opening.fix(1)
+    fs.valve_2.outlet.pressure.fix(101325)
+    fs.fix_initial_conditions()
+
+
+def build(*, nfe: int = 30, horizon: float = 12.0, kp: float = 1e-6, ki: float = 1e-5) -> pyo.ConcreteModel:
+    """The supply pressure steps from 500 to 550 kPa half way through `horizon` seconds."""
+    m = pyo.ConcreteModel()
+    m.fs = fs = FlowsheetBlock(dynamic=True, time_set=[0, horizon], time_units=pyo.units.s)
+    add_plant(fs)
     fs.ctrl = PIDController(
         process_var=fs.tank.control_volume.properties_out[:].pressure,
         manipulated_var=fs.valve_1.valve_opening,
@@ -45,14 +62,7 @@ def build(*, nfe: int = 30, horizon: float = 12.0, kp: float = 1e-6, ki: float =
     pyo.TransformationFactory("network.expand_arcs").apply_to(m)
     pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=nfe, wrt=fs.time, scheme="BACKWARD")
 
-    fs.valve_1.inlet.pressure.fix(5e5)
-    fs.valve_1.inlet.enth_mol.fix(5e4)
-    fs.valve_1.valve_opening.fix(1)
-    fs.tank.control_volume.volume.fix(2)
-    fs.tank.heat_duty.fix(0)
-    fs.valve_2.valve_opening.fix(1)
-    fs.valve_2.outlet.pressure.fix(101325)
-    fs.fix_initial_conditions()
+    fix_plant(fs)
     fs.ctrl.close_loop()
     pidflow.inputs.step(fs.valve_1.inlet.pressure, at=horizon / 2, to=5.5e5)
     return m

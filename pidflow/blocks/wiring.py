@@ -11,7 +11,7 @@ from pyomo.core.base.units_container import UnitsError
 from pyomo.environ import Constraint, Param, Var, units, value
 
 from pidflow.blocks.base import ControlBlockData
-from pidflow.blocks.messages import name_over_time
+from pidflow.blocks.messages import OptionError, name_over_time
 from pidflow.errors import SpecificationError
 
 
@@ -230,9 +230,9 @@ class OneToOneData(SignalBlockData):
 
 
 def require(param: Any, number: float, holds: bool, requirement: str) -> None:
-    """Raise `SpecificationError` unless a setting's value is finite and meets its requirement."""
+    """Refuse a setting, at the build or in a later run, unless it is finite and meets its requirement."""
     if not (holds and math.isfinite(number)):
-        raise SpecificationError(f"{param.name} is {number:g}, but must be {requirement}.")
+        raise OptionError(f"{param.name} is {number:g}, but must be {requirement}.")
 
 
 def _same_units(one: Any, other: Any) -> bool:

@@ -1,6 +1,7 @@
 """Trends of loops and variables over time."""
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,6 +19,16 @@ from pidflow.results.steps import Array, find_steps
 _WIDTH, _PANEL_HEIGHT, _MARGIN = 8.0, 2.2, 0.6
 # A limit further from the output than this many times its range would flatten the curve.
 _LIMIT_IN_VIEW = 5
+# Overlaid curves often coincide for a while, so they differ in dashes too. None is red, as limits are.
+_STYLES = [
+    {"color": color, "linestyle": dashes}
+    for color, dashes in zip(
+        ("C0", "C1", "C2", "C4", "C5", "C9"), ("-", "-", "--", "-.", "--", "-."), strict=True
+    )
+]
+_INDEX = re.compile(r"\[([^\]]*)\]")
+
+_Loops = Sequence[Loop[Signal, float]]
 
 
 class _ShownOnce(Figure):
@@ -32,24 +43,30 @@ class _ShownOnce(Figure):
 def draw(
     time: Array,
     time_unit: str,
-    loops: Sequence[Loop[Signal, float]],
+    loops: _Loops,
     signals: Sequence[Signal],
     title: str | None,
 ) -> Figure:
-    """A figure with two panels for each loop, then one for each signal, on one time axis."""
-    count = 2 * len(loops) + len(signals)
+    """A figure with two panels for each loop or set of like loops, then one for each signal."""
+    groups = _like_loops(loops, time)
+    count = 2 * len(groups) + len(signals)
     size = (_WIDTH, _MARGIN + _PANEL_HEIGHT * count)
     figure = plt.figure(figsize=size, layout="constrained", FigureClass=_ShownOnce)
     panels = list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
-    for i, loop in enumerate(loops):
-        _draw_measurement(panels[2 * i], time, loop)
-        _draw_output(panels[2 * i + 1], time, loop)
-        _shade_saturation(panels[2 * i : 2 * i + 2], time, loop)
-    for panel, signal in zip(panels[2 * len(loops) :], signals, strict=True):
+    for i, group in enumerate(groups):
+        top, bottom = panels[2 * i : 2 * i + 2]
+        _draw_measurement(top, time, group)
+        _draw_output(bottom, time, group)
+        if len(group) == 1:
+            _shade_saturation((top, bottom), time, group[0])
+            _legend_above(top)
+        else:
+            top.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+        if bottom.get_legend_handles_labels()[0]:
+            _legend_above(bottom)
+    for panel, signal in zip(panels[2 * len(groups) :], signals, strict=True):
         _trend(panel, time, signal, color="C2")
         _label(panel, signal.name, signal.unit)
-    for panel in panels[: 2 * len(loops)]:
-        panel.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
     if len(time) > 1:
         panels[-1].set_xlim(time[0], time[-1])
     else:
@@ -61,8 +78,30 @@ def draw(
     return figure
 
 
-def _draw_measurement(panel: Axes, time: Array, loop: Loop[Signal, float]) -> None:
-    _trend(panel, time, loop.measurement, color="C0", label="measurement")
+def _like_loops(loops: _Loops, time: Array) -> list[_Loops]:
+    """Group the loops whose names differ only in an index, and that have one setpoint, limits and units."""
+    groups: dict[Any, list[Loop[Signal, float]]] = {}
+    for loop in loops:
+        setpoint, units = over_time(loop.setpoint, time).tobytes(), (loop.measurement.unit, loop.output.unit)
+        groups.setdefault((_INDEX.sub("[:]", loop.name), setpoint, loop.lower, loop.upper, units), []).append(
+            loop
+        )
+    most = len(_STYLES)
+    return [group[i : i + most] for group in groups.values() for i in range(0, len(group), most)]
+
+
+def _legend_above(panel: Axes) -> None:
+    panel.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
+
+
+def _draw_measurement(panel: Axes, time: Array, group: _Loops) -> None:
+    loop, title = group[0], group[0].name
+    if len(group) == 1:
+        _trend(panel, time, loop.measurement, color="C0", label="measurement")
+    else:
+        title = _INDEX.sub("[:]", title)
+        for member, style in zip(group, _STYLES, strict=False):
+            _trend(panel, time, member.measurement, label=", ".join(_INDEX.findall(member.name)), **style)
     setpoint = over_time(loop.setpoint, time)
     # A corner before each step draws it upright, while ramps stay straight.
     starts = np.array(
@@ -76,17 +115,20 @@ def _draw_measurement(panel: Axes, time: Array, loop: Loop[Signal, float]) -> No
         markersize=30,
         label="setpoint",
     )
-    _label(panel, loop.name, loop.measurement.unit, "measurement")
+    _label(panel, title, loop.measurement.unit, "measurement")
 
 
-def _draw_output(panel: Axes, time: Array, loop: Loop[Signal, float]) -> None:
-    _trend(panel, time, loop.output, color="C1", label="output")
+def _draw_output(panel: Axes, time: Array, group: _Loops) -> None:
+    loop = group[0]
+    styles = _STYLES if len(group) > 1 else [{"color": "C1", "label": "output"}]
+    for member, style in zip(group, styles, strict=False):
+        _trend(panel, time, member.output, **style)
     _label(panel, "", loop.output.unit, "output")
     limits = [limit for limit in (loop.lower, loop.upper) if math.isfinite(limit)]
     if not limits:
         return
     label = f"limit{'s' * (len(limits) - 1)} {' and '.join(f'{limit:g}' for limit in limits)}"
-    low, high = float(np.min(loop.output.values)), float(np.max(loop.output.values))
+    low, high = map(float, panel.dataLim.intervaly)
     reach = _LIMIT_IN_VIEW * (high - low) if _varies(low, high) else math.inf
     for limit in limits:
         panel.axhline(
@@ -109,7 +151,8 @@ def _shade_saturation(panels: Sequence[Axes], time: Array, loop: Loop[Signal, fl
 
 
 def _trend(panel: Axes, time: Array, signal: Signal, **style: Any) -> None:
-    panel.plot(time, over_time(signal, time), "-" if len(time) > 1 else "o", **style)
+    points = {} if len(time) > 1 else {"marker": "o", "linestyle": ""}
+    panel.plot(time, over_time(signal, time), **(style | points))
 
 
 def _label(panel: Axes, title: str, unit: str, quantity: str = "") -> None:

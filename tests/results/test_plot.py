@@ -81,3 +81,25 @@ def test_a_figure_shown_as_a_cells_value_is_not_left_open_to_be_shown_again(monk
     monkeypatch.setattr(plt, "get_backend", lambda: "module://matplotlib_inline.backend_inline")
     figure._repr_mimebundle_(include=None, exclude=None)
     assert not plt.fignum_exists(figure.number)
+
+
+def test_like_loops_of_an_indexed_block_are_overlaid_and_labelled():
+    copies = [
+        loop(1, [gain * t for t in TIME], [0.1 * gain] * 6, limits=(0, 1), name=f"fs.plant[{name}].ctrl")
+        for gain, name in ((1, "slow"), (2, "fast"))
+    ]
+    top, bottom = result_of(TIME, *copies).plot().axes
+    assert top.get_title("left") == "fs.plant[:].ctrl"
+    assert legend(top) == ["slow", "fast", "setpoint"]
+    assert [line.get_ydata()[-1] for line in (*top.lines[:2], *bottom.lines[:2])] == [6, 12, 0.1, 0.2]
+    assert [line.get_color() for line in top.lines[:2]] == [line.get_color() for line in bottom.lines[:2]]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("names", "setpoints", "panels"),
+    [(["a[1]", "a[2]"], [1, 2], 4), (["a", "b"], [1, 1], 4), ([f"a[{n}]" for n in range(8)], [1] * 8, 4)],
+)
+def test_unlike_loops_and_more_than_can_be_told_apart_get_further_panels(names, setpoints, panels):
+    loops = [loop(setpoint, TIME, name=name) for name, setpoint in zip(names, setpoints, strict=True)]
+    assert len(result_of(TIME, *loops).plot().axes) == panels
