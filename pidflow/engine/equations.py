@@ -18,6 +18,8 @@ from pidflow.engine.pattern import Pattern
 from pidflow.engine.walker import walk
 from pidflow.errors import SpecificationError
 
+_FEW = 8
+
 
 class Row(NamedTuple):
     """The expression `left - right`, and the Pyomo component that it came from."""
@@ -43,6 +45,22 @@ class _Instances:
     positions: array = field(default_factory=lambda: array("q"))
     distinct_constants: dict[tuple[float, ...], int] = field(default_factory=dict)
     which_constants: array = field(default_factory=lambda: array("q"))
+
+    def variants(self) -> Iterator[tuple[Ints, Ints, Floats, Ints]]:
+        """For each pattern to compile: its rows, their leaves, a table of constants, and each one's line of it.
+
+        Long formulas that differ only in their coefficients, such as one for each phase, are
+        compiled apart. Carrying the coefficients in every instance would cost more.
+        """
+        rows, which = np.array(self.rows, dtype=np.intp), np.array(self.which_constants, dtype=np.intp)
+        leaves = np.array(self.positions, dtype=np.intp).reshape(len(rows), self.n_leaves)
+        table = np.array(list(self.distinct_constants), dtype=float)
+        if len(table) > _FEW or (table != table[0]).any(axis=0).sum() <= _FEW:
+            yield rows, leaves, table, which
+            return
+        for line in range(len(table)):
+            chosen = which == line
+            yield rows[chosen], leaves[chosen], table[line : line + 1], which[chosen] - line
 
 
 @contextlib.contextmanager
@@ -119,20 +137,14 @@ class Equations:
     def _compile(self, found: dict[tuple[Any, ...], _Instances]) -> Floats:
         pieces, start = [np.zeros(0)], len(self.leaves)
         for tokens, instances in found.items():
-            rows = np.array(instances.rows, dtype=np.intp)
-            table = np.array(list(instances.distinct_constants), dtype=float)
-            varies = (table != table[0]).any(axis=0)
-            own = table[:, varies][np.array(instances.which_constants)]
-            positions = np.hstack(
-                [
-                    np.array(instances.positions, dtype=np.intp).reshape(len(rows), instances.n_leaves),
-                    np.arange(start, start + own.size).reshape(own.shape),
-                ]
-            )
-            pieces.append(own.ravel())
-            start += own.size
-            pattern = Pattern(tokens, instances.n_leaves, table[0], varies, self.externals)
-            self.groups.append(Group(pattern, rows, positions))
+            for rows, leaves, table, which in instances.variants():
+                varies = (table != table[0]).any(axis=0)
+                own = table[:, varies][which]
+                positions = np.hstack([leaves, np.arange(start, start + own.size).reshape(own.shape)])
+                pieces.append(own.ravel())
+                start += own.size
+                pattern = Pattern(tokens, instances.n_leaves, table[0], varies, self.externals)
+                self.groups.append(Group(pattern, rows, positions))
         return np.concatenate(pieces)
 
     def _index_rows(self) -> None:
