@@ -47,7 +47,7 @@ class _Instances:
     which_constants: array = field(default_factory=lambda: array("q"))
 
     def variants(self) -> Iterator[tuple[Ints, Ints, Floats, Ints]]:
-        """For each pattern to compile: its rows, their leaves, a table of constants, and each one's line of it.
+        """For each pattern: its rows, their leaves, a table of constants, and each row's line of it.
 
         Long formulas that differ only in their coefficients, such as one for each phase, are
         compiled apart. Carrying the coefficients in every instance would cost more.
