@@ -1,11 +1,12 @@
 """The options of `PIDController`, and the defaults that follow from other options."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from enum import Enum
 from typing import Any
 
 from pyomo.common.config import Bool, ConfigValue
+from pyomo.environ import units
 
 from pidflow.blocks.base import ControlBlockData
 from pidflow.blocks.messages import suggestion
@@ -13,7 +14,8 @@ from pidflow.gains import Gains
 from pidflow.options import ControllerAntiwindupType, ControllerMVBoundType, ControllerType
 
 _STARTS = ("bumpless", "steady", "integral")
-_SHORT_FORM = ("gains", "setpoint", "limits", "bias")
+#: The modes that a schedule for `manual` can name. A number is manual at that output.
+AUTO, HOLD = "auto", "hold"
 
 
 def _member_of(choices: type[Enum]) -> Callable[[Any], Enum]:
@@ -37,10 +39,25 @@ def _start(given: Any) -> str:
     return given
 
 
-def _gains(given: Any) -> Gains:
-    if not isinstance(given, Gains):
+def _gains(given: Any) -> Gains | dict[Any, Gains]:
+    if isinstance(given, Gains):
+        return given
+    if not isinstance(given, Mapping):
         raise ValueError(f"expected Gains(kp, ki, kd) or Gains.standard(kc, ti, td); got {given!r}.")
-    return given
+    if len(given) < 2 or not all(isinstance(gains, Gains) for gains in given.values()):
+        raise ValueError(f"a schedule maps two or more values of schedule_var to Gains; got {given!r}.")
+    return dict(given)
+
+
+def _modes(given: Any) -> dict[Any, Any] | None:
+    if isinstance(given, bool):
+        return {} if given else None
+    if not isinstance(given, Mapping):
+        raise ValueError(f"expected a schedule such as {{0: 40, 10: 'auto', 30: 'hold'}}; got {given!r}.")
+    for mode in given.values():
+        if mode is None or (isinstance(mode, str) and mode not in (AUTO, HOLD)):
+            raise ValueError(f"{mode!r} is not a mode. Give 'auto', 'hold', or the output in manual.")
+    return dict(given)
 
 
 def _pair(given: Any) -> tuple[Any, Any]:
@@ -55,7 +72,8 @@ CONFIG = ControlBlockData.CONFIG()
 for _name, _domain, _description in (
     ("process_var", None, "The measurement: a Var, an Expression or a slice, over time"),
     ("manipulated_var", None, "The output: a Var or a slice, over time"),
-    ("gains", _gains, "Gains, at which gain_p, gain_i and gain_d are fixed"),
+    ("gains", _gains, "Gains, at which gain_p, gain_i and gain_d are fixed; or {value: Gains}"),
+    ("schedule_var", None, "The signal whose value chooses among the gains of a schedule"),
     ("setpoint", None, "The value at which the setpoint is fixed"),
     ("limits", _pair, "The output's (lower, upper) limits; None for a side without one"),
     ("bias", None, "The value at which mv_ref is fixed; 0 if gains are given"),
@@ -64,12 +82,55 @@ for _name, _domain, _description in (
     ("mv_bound_type", _member_of(ControllerMVBoundType), "SMOOTH_BOUND with limits; NONE without them"),
     ("antiwindup_type", _member_of(ControllerAntiwindupType), "DIRECTIONAL_CLAMPING with limits, or NONE"),
     ("calculate_initial_integral", Bool, "Take the first output as given; True with integral action"),
+    ("filter_n", None, "Filter the derivative with the time constant Td / N"),
+    ("filter_time", None, "Filter the derivative with this time constant"),
+    ("setpoint_weight", None, "The setpoint's share in the proportional term; 1 by default"),
+    ("derivative_weight", None, "The setpoint's share in the derivative term; 0 by default"),
+    ("deadband", None, "The half-width of the band of errors that count as 0"),
+    ("integral_limit", None, "The integral term's largest magnitude, or its (lower, upper) limits"),
+    ("feedforward", None, "A signal that is added to the output before the limits"),
+    ("tracking", None, "A signal, or its name, towards which the integral draws the output"),
+    ("tracking_time", None, "The time constant of tracking or back-calculation"),
+    ("manual", _modes, "{time: 'auto', 'hold' or an output}; True to set the mode later"),
 ):
     CONFIG.declare(_name, ConfigValue(domain=_domain, description=_description))
 CONFIG.declare(
     "derivative_on_error",
     ConfigValue(default=False, domain=Bool, description="Differentiate the error, not the measurement"),
 )
+
+
+#: The options that IDAES's block lacks. With none of them, the block has IDAES's equations.
+_SHORT_FORM = (
+    *("gains", "setpoint", "limits", "bias", "filter_n", "filter_time", "setpoint_weight"),
+    *(
+        "derivative_weight",
+        "deadband",
+        "integral_limit",
+        "feedforward",
+        "tracking",
+        "tracking_time",
+        "manual",
+    ),
+)
+
+
+def _is_short_form(config: Any) -> bool:
+    return any(config[option] is not None for option in _SHORT_FORM)
+
+
+def watches_inner(block: Any, inner: Any) -> bool:
+    """Tell whether a cascade's anti-windup is wanted. Ask before `resolve` fills in `antiwindup_type`."""
+    if inner is None or block.config.antiwindup_type is ControllerAntiwindupType.NONE:
+        return False
+    return _is_short_form(block.config) or _is_short_form(inner.config)
+
+
+def given_gains(config: Any) -> list[Gains]:
+    """Return the gains of the options: none, one, or those of a schedule in its order."""
+    if isinstance(config.gains, dict):
+        return list(config.gains.values())
+    return [] if config.gains is None else [config.gains]
 
 
 def has_integral(config: Any) -> bool:
@@ -87,24 +148,42 @@ def resolve(block: Any) -> None:
 
     Afterwards `start` is None only where `calculate_initial_integral` is True in IDAES's sense.
     """
+    _resolve_schedule(block)
     _resolve_type(block)
     _resolve_start(block)
     _resolve_values(block)
     _resolve_bound(block)
     _resolve_antiwindup(block)
+    _resolve_numbers(block)
+    _resolve_integral_options(block)
+    _resolve_manual(block)
+
+
+def _resolve_schedule(block: Any) -> None:
+    config = block.config
+    if isinstance(config.gains, dict) != (config.schedule_var is not None):
+        raise block._option_error("a gain schedule needs both gains={value: Gains, ...} and schedule_var=.")
+    if config.schedule_var is None:
+        return
+    to_units = block._units_of(block.schedule_var)
+    table = {block._number("a key of gains", key, to_units): gains for key, gains in config.gains.items()}
+    numbers = [number for gains in table.values() for number in (gains.kp, gains.ki, gains.kd)]
+    if min(numbers) < 0 < max(numbers):
+        raise block._option_error(
+            f"the schedule's gains have mixed signs, from {min(numbers):g} to {max(numbers):g}, so control "
+            "would vanish between two points. Give them all the sign of the process gain."
+        )
+    config.gains = dict(sorted(table.items()))
 
 
 def _resolve_type(block: Any) -> None:
-    config, gains = block.config, block.config.gains
+    config = block.config
+    ki = max((gains.ki for gains in given_gains(config)), key=abs, default=0)
+    kd = max((gains.kd for gains in given_gains(config)), key=abs, default=0)
     if config.controller_type is None:
-        terms = "PI" if gains is None else "P" + "I" * (gains.ki != 0) + "D" * (gains.kd != 0)
+        terms = "PI" if config.gains is None else "P" + "I" * (ki != 0) + "D" * (kd != 0)
         config.controller_type = ControllerType[terms]
-    if gains is None:
-        return
-    for name, gain, is_built in (
-        ("ki", gains.ki, has_integral(config)),
-        ("kd", gains.kd, has_derivative(config)),
-    ):
+    for name, gain, is_built in (("ki", ki, has_integral(config)), ("kd", kd, has_derivative(config))):
         if gain != 0 and not is_built:
             raise block._option_error(
                 f"the gains have {name}={gain:g}, which a {config.controller_type.name} controller would "
@@ -126,7 +205,7 @@ def _resolve_start(block: Any) -> None:
                 "none. Set bias= to the starting output, or use controller_type PI or PID, where ki may be 0."
             )
         config.start = config.start or "integral"
-    elif any(config[option] is not None for option in _SHORT_FORM):
+    elif _is_short_form(config):
         config.start = config.start or "bumpless"
     config.calculate_initial_integral = config.start in (None, "bumpless")
 
@@ -139,15 +218,18 @@ def _resolve_values(block: Any) -> None:
         config.bias = block._number("bias", config.bias, block._mv_units)
     elif config.gains is not None:
         config.bias = 0.0
-    if config.limits is None:
-        return
+    if config.limits is not None:
+        config.limits = _limits(block, config.limits, "limit")
+
+
+def _limits(block: Any, pair: Any, noun: str) -> tuple[float, float]:
     lower, upper = (
-        absent if given is None else block._number("a limit", given, block._mv_units, finite=False)
-        for given, absent in zip(config.limits, (-math.inf, math.inf), strict=True)
+        absent if given is None else block._number(f"a {noun}", given, block._mv_units, finite=False)
+        for given, absent in zip(pair, (-math.inf, math.inf), strict=True)
     )
     if lower >= upper:
-        raise block._option_error(f"the lower limit, {lower:g}, must be below the upper limit, {upper:g}.")
-    config.limits = (lower, upper)
+        raise block._option_error(f"the lower {noun}, {lower:g}, must be below the upper {noun}, {upper:g}.")
+    return lower, upper
 
 
 def _resolve_bound(block: Any) -> None:
@@ -181,3 +263,63 @@ def _resolve_antiwindup(block: Any) -> None:
         raise block._option_error(
             "User specified antiwindup method for unbounded MV. Leave out antiwindup_type, or give limits=."
         )
+
+
+def _resolve_numbers(block: Any) -> None:
+    config, plain = block.config, units.dimensionless
+    for option, to_units, wanted in (
+        ("setpoint_weight", plain, None),
+        ("derivative_weight", plain, None),
+        ("deadband", block._pv_units, "0 or more"),
+        ("filter_time", block.time_units, "0 or more"),
+        ("filter_n", plain, "positive"),
+        ("tracking_time", block.time_units, "positive"),
+    ):
+        if config[option] is not None:
+            number = config[option] = block._number(option, config[option], to_units)
+            if (wanted and number < 0) or (wanted == "positive" and number == 0):
+                raise block._option_error(f"{option} must be {wanted}; got {number:g}.")
+    if config.filter_n is not None and config.filter_time is not None:
+        raise block._option_error("filter_n and filter_time both set the derivative filter. Give one.")
+    if config.derivative_on_error and config.derivative_weight is not None:
+        raise block._option_error("derivative_on_error=True means derivative_weight=1. Give one of them.")
+
+
+def _resolve_integral_options(block: Any) -> None:
+    config = block.config
+    for option in ("integral_limit", "tracking"):
+        if config[option] is not None and not has_integral(config):
+            raise block._option_error(
+                f"{option} acts on the integral, and a {config.controller_type.name} controller has none. "
+                "Leave it out, or use controller_type PI or PID."
+            )
+    pulls = config.tracking is not None or config.antiwindup_type is ControllerAntiwindupType.BACK_CALCULATION
+    if config.tracking_time is not None and not pulls:
+        raise block._option_error(
+            "tracking_time has no effect without tracking= or antiwindup_type='BACK_CALCULATION'."
+        )
+    limit = config.integral_limit
+    if limit is None:
+        return
+    if not isinstance(limit, tuple | list):
+        size = block._number("integral_limit", limit, block._mv_units, finite=False)
+        if size <= 0:
+            raise block._option_error(f"integral_limit must be positive, or a pair; got {size:g}.")
+        limit = (-size, size)
+    if len(limit) != 2:
+        raise block._option_error(f"integral_limit must be a number or (lower, upper); got {limit!r}.")
+    limit = _limits(block, limit, "limit of the integral")
+    config.integral_limit = limit if any(map(math.isfinite, limit)) else None
+
+
+def _resolve_manual(block: Any) -> None:
+    config = block.config
+    if config.manual is None:
+        return
+    modes = {
+        block._number("a time in manual", time, block.time_units): (
+            mode if isinstance(mode, str) else block._number("an output in manual", mode, block._mv_units)
+        )
+        for time, mode in config.manual.items()
+    }
+    config.manual = dict(sorted(modes.items()))

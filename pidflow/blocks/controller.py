@@ -4,14 +4,15 @@ from collections.abc import Iterable
 from typing import Any
 
 from idaes.core import declare_process_block_class
-from pyomo.environ import Constraint, Expression, Var, value
+from pyomo.environ import Var, value
 
-from pidflow.blocks import checks, config, start, terms
-from pidflow.blocks.antiwindup import INTEGRATIONS
+from pidflow.blocks import cascade, checks, config, inputs, manual, start
 from pidflow.blocks.base import ControlBlockData, Reader
 from pidflow.blocks.initialization import ControllerInitializer, match_plant
-from pidflow.blocks.limits import BOUNDS
+from pidflow.blocks.law import add_continuous_law
+from pidflow.blocks.limits import Bound
 from pidflow.blocks.scaling import ControllerScaler, scale_by_suffixes
+from pidflow.blocks.settings import add_settings
 from pidflow.options import ControllerAntiwindupType, ControllerMVBoundType, ControllerType
 from pidflow.records import Loop
 
@@ -34,12 +35,26 @@ _REPORTED_SIGNALS = {
     "mv_unbounded": "Output before limits",
     "mv_ref": "Bias",
     "mv_integral_component": "Integral term",
+    "feedforward": "Feedforward",
+    "tracking": "Tracked signal",
+    "manual": "In manual",
+    "schedule_var": "Scheduling variable",
     "gain_p": "Proportional gain",
     "gain_i": "Integral gain",
     "gain_d": "Derivative gain",
     "gain_b": "Back-calculation gain",
 }
-_REPORTED_PARAMS = {"mv_lb": "Lower limit", "mv_ub": "Upper limit"}
+_REPORTED_PARAMS = {
+    "mv_lb": "Lower limit",
+    "mv_ub": "Upper limit",
+    "integral_lb": "Lower limit of the integral",
+    "integral_ub": "Upper limit of the integral",
+    "setpoint_weight": "Setpoint weight",
+    "derivative_weight": "Derivative weight",
+    "deadband": "Deadband",
+    "filter_n": "Derivative filter N",
+    "filter_time": "Derivative filter time",
+}
 
 
 @declare_process_block_class(
@@ -59,6 +74,8 @@ class PIDControllerData(ControlBlockData):
     default_initializer = ControllerInitializer
     default_scaler = ControllerScaler
 
+    _bound: Bound
+
     def build(self) -> None:
         """Build the components that the options call for."""
         super().build()
@@ -66,42 +83,18 @@ class PIDControllerData(ControlBlockData):
         self._add_signal("manipulated_var", writable=True)
         self._pv_units = self._units_of(self.process_var)
         self._mv_units = self._units_of(self.manipulated_var)
+        if self.config.schedule_var is not None:
+            self._add_signal("schedule_var")
+        #: Whether the integral is to stop when a loop below this one cannot follow.
+        self._watches_inner = config.watches_inner(self, cascade.inner_of(self))
         config.resolve(self)
 
-        self._add_terms()
-        self._add_output()
-        if config.has_integral(self.config):
-            self._add_integration()
-        start.add_start(self)
+        add_settings(self)
+        add_continuous_law(self)
 
-    def _add_terms(self) -> None:
-        terms.add_error(self)
-        self._terms = {"bias": terms.add_bias(self), "proportional": terms.add_proportional(self)}
-        if config.has_integral(self.config):
-            self._terms["integral"] = terms.add_integral(self)
-        if config.has_derivative(self.config):
-            self._terms["derivative"] = terms.add_derivative(self)
-        self.mv_unbounded = Expression(
-            self.time,
-            rule=lambda b, t: sum(term(b, t) for term in b._terms.values()),
-            doc="Output before the limits",
-        )
-
-    def _add_output(self) -> None:
-        self._bound = BOUNDS[self.config.mv_bound_type](self)
-        self.mv_eqn = Constraint(
-            self.time,
-            rule=lambda b, t: b.manipulated_var[t] == b._bound.apply(b, b.mv_unbounded[t]),
-            doc="The output is the sum of the terms, limited",
-        )
-
-    def _add_integration(self) -> None:
-        self._integration = INTEGRATIONS[self.config.antiwindup_type](self)
-        self.mv_integration_eqn = Constraint(
-            self.time,
-            rule=lambda b, t: b.mv_integral_component_dot[t] == b._integration.rate(b, t),
-            doc="Integral action, with any anti-windup",
-        )
+    def _has(self, name: str) -> bool:
+        """Tell whether this controller has the named component."""
+        return self.component(name) is not None
 
     def _present(self, names: Iterable[str]) -> list[Any]:
         """Return those of the named components that this controller has."""
@@ -117,7 +110,10 @@ class PIDControllerData(ControlBlockData):
         self.activate()
         for t in self.time:
             self.manipulated_var[t].unfix()
+        inputs.link_tracking(self)
         if self.config.calculate_initial_integral:
+            if self._has("manual"):
+                manual.start_output(self)
             self.manipulated_var[self.time.first()].fix()
 
     def open_loop(self) -> None:
@@ -155,6 +151,11 @@ class PIDControllerData(ControlBlockData):
             limit_tolerance=self._bound.tolerance(self),
         )
 
+    def finalize(self) -> None:
+        """Link a tracked signal that was given by name. Calling it again changes nothing."""
+        super().finalize()
+        inputs.link_tracking(self)
+
     def check(self) -> None:
         """Raise `SpecificationError`, or warn, for a mistake in the options or in what is fixed."""
         super().check()
@@ -162,13 +163,19 @@ class PIDControllerData(ControlBlockData):
         start.check_start(self)
         self._bound.check(self)
         checks.check_antiwindup_suits_bound(self)
+        cascade.check(self)
+        if self._has("manual"):
+            manual.check(self)
 
     def check_values(self, read: Reader) -> None:
         """Raise `SpecificationError`, or warn, for a mistake in the numbers that `read` gives."""
         checks.check_settings_are_finite(self, read)
         self._bound.check_values(self, read)
-        if config.has_integral(self.config):
-            self._integration.check_values(self, read)
+        checks.check_ranges(self, read)
+        checks.check_filter(self, read)
+        checks.check_integral_limits(self, read)
+        if self._has("manual"):
+            manual.check_values(self, read)
         start.check_start_values(self, read)
         checks.check_gain_signs(self, read)
 

@@ -7,24 +7,46 @@ from idaes.core.initialization import InitializationStatus
 from idaes.core.initialization.initializer_base import InitializerBase
 from pyomo.environ import value
 
+from pidflow.blocks import integral_limit, schedule
+from pidflow.blocks.checks import GAINS
 from pidflow.blocks.config import has_derivative, has_integral
-from pidflow.blocks.start import other_terms
+from pidflow.blocks.terms import derivative_source, filter_time, other_terms
 
 
 def match_plant(b: Any) -> None:
     """Give the controller's free variables the values that fit the present measurement and output."""
+    if b._has("schedule_points"):
+        for gain in b._present(GAINS):
+            for t in b.time:
+                _guess(gain[t], schedule.scheduled(b, gain.local_name, t))
+    if b._has("tracking_eqn"):
+        for t, row in b.tracking_eqn.items():
+            _guess(b.tracking[t], row.expr.args[1])
+    if b._has("held_output"):
+        for t in b.time:
+            _guess(b.held_output[t], b.manipulated_var[t])
     if has_derivative(b.config):
-        source = b.derivative_term.get_state_var()
-        for t in b.time:
-            _guess(source[t], (b.setpoint[t] if b.config.derivative_on_error else 0) - b.process_var[t])
-        for before, t in pairwise(b.time):
-            _guess(b.derivative_term[t], (source[t] - source[before]) / (t - before))
+        _match_derivative(b)
     if has_integral(b.config):
-        for t in b.time:
-            # A logistic bound has no inverse at its limits. There the first guess stands.
-            for unlimited in (b.manipulated_var[t], b._bound.invert(b, b.manipulated_var[t])):
-                _guess(b.mv_integral_component[t], unlimited - other_terms(b, t))
-            _guess(b.mv_integral_component_dot[t], b._integration.rate(b, t))
+        _match_integral(b)
+
+
+def _match_derivative(b: Any) -> None:
+    """Run the filter, if there is one, by backward differences."""
+    state, rate, t0 = b.derivative_term.get_state_var(), b.derivative_term, b.time.first()
+    _guess(state[t0], derivative_source(b, t0))
+    for before, t in pairwise(b.time):
+        step = (t - before) * b.time_units
+        _guess(rate[t], (derivative_source(b, t) - state[before]) / (step + filter_time(b, t)))
+        _guess(state[t], derivative_source(b, t) - filter_time(b, t) * rate[t])
+
+
+def _match_integral(b: Any) -> None:
+    for t in b.time:
+        # A logistic bound has no inverse at its limits. There the first guess stands.
+        for unlimited in (b.manipulated_var[t], b._bound.invert(b, b.manipulated_var[t])):
+            _guess(b.mv_integral_component[t], integral_limit.clip(b, unlimited - other_terms(b, t)))
+        _guess(b.mv_integral_component_dot[t], b._integration.rate(b, t))
 
 
 def _guess(var: Any, expression: Any) -> None:

@@ -10,7 +10,7 @@ from pyomo.environ import Param, log, units, value
 
 from pidflow.blocks.base import Reader
 from pidflow.blocks.messages import warn
-from pidflow.blocks.smooth import safe_tanh, smooth_max, smooth_min
+from pidflow.blocks.smooth import safe_tanh, smooth_max, smooth_min, smooth_step
 from pidflow.errors import SpecificationError
 from pidflow.options import ControllerMVBoundType
 
@@ -44,6 +44,14 @@ class Bound:
     def span(self, b: Any) -> Any:
         """Return the size of the output's range, against which smoothing is measured."""
         return b.mv_ub - b.mv_lb if self.has_lower and self.has_upper else b.mv_span
+
+    def flags(self, b: Any, unlimited: Any, steepness: Any) -> tuple[Any, Any]:
+        """Return smooth flags for a value being above the lower limit, and above the upper."""
+
+        def above(limit: Any) -> Any:
+            return smooth_step((unlimited - limit) / self.span(b), steepness)
+
+        return above(b.mv_lb) if self.has_lower else 1, above(b.mv_ub) if self.has_upper else 0
 
     def tolerance(self, b: Any) -> Any:
         """Return the distance from a limit within which the output counts as being at it."""

@@ -10,14 +10,19 @@ from idaes.core.scaling import CustomScalerBase
 from idaes.core.util import scaling as suffix_scaling
 from pyomo.environ import Constraint, Var, value
 
-from pidflow.blocks.limits import SmoothBound
-from pidflow.options import ControllerAntiwindupType
+from pidflow.blocks.rest import rests_on_error
 
+_KNOTS = ("schedule_gain_p", "schedule_gain_i", "schedule_gain_d")
 #: The powers of the measurement's and the output's factor in the factor of each component.
 _POWERS = {
     **dict.fromkeys(("setpoint", "error", "error_eqn", "negative_pv", "negative_pv_eqn"), (1, 0)),
     **dict.fromkeys(("mv_ref", "mv_eqn", "mv_integral_component", "mv_integration_eqn"), (0, 1)),
     **dict.fromkeys(("gain_p", "gain_i", "gain_d"), (-1, 1)),
+    **dict.fromkeys(("gain_p_eqn", "gain_i_eqn", "gain_d_eqn", *_KNOTS), (-1, 1)),
+    **dict.fromkeys(("derivative_input", "derivative_input_eqn"), (1, 0)),
+    **dict.fromkeys(("manual_output", "held_output", "held_output_eqn", "tracking_eqn"), (0, 1)),
+    **dict.fromkeys(("manual", "manual_hold"), (0, 0)),
+    "tracking": (0, 1),
     "initial_integral_error_eqn": (0, 1),
     "gain_b": (0, 0),
 }
@@ -25,6 +30,7 @@ _POWERS = {
 _RATE_POWERS = {
     **dict.fromkeys(("derivative_term", "derivative_term_disc_eq", "negative_pv_time_cont_eq"), (1, 0)),
     **dict.fromkeys(("mv_integral_component_dot", "mv_integral_component_dot_disc_eq"), (0, 1)),
+    **dict.fromkeys(("held_output_dot", "held_output_dot_disc_eq"), (0, 1)),
 }
 
 Lookup = Callable[[Any], float | None]
@@ -34,17 +40,13 @@ def _factors(
     b: Any, ctype: type, lookup: Lookup, powers: dict[str, tuple[int, int]]
 ) -> Iterator[tuple[Any, float]]:
     """Yield each variable, or each constraint, with its factor."""
-    rests_on_error = (
-        not isinstance(b._bound, SmoothBound)
-        and b.config.antiwindup_type is not ControllerAntiwindupType.BACK_CALCULATION
-    )
-    powers = {**powers, "initial_rest_eqn": (1, 0) if rests_on_error else (0, 1)}
+    powers = {**powers, "initial_rest_eqn": (1, 0) if rests_on_error(b) else (0, 1)}
     measurement, output = _signal_factors(b, lookup)
     for component in b._present(powers):
-        if component.ctype is ctype:
+        if component.ctype is ctype and not component.is_reference():
             of_measurement, of_output = powers[component.local_name]
             for index, entry in component.items():
-                t = b.time.first() if index is None else index
+                t = b.time.first() if index is None or component.local_name in _KNOTS else index
                 yield entry, measurement[t] ** of_measurement * output[t] ** of_output
 
 

@@ -21,6 +21,11 @@ def smooth_min(x: Any, limit: Any, eps: Any) -> Any:
     return limit + (excess - sqrt(excess**2 + eps**2)) / 2
 
 
+def smooth_clip(x: Any, lower: Any, upper: Any, eps: Any) -> Any:
+    """Return x held between two limits. It is exact midway, and never passes either limit."""
+    return (lower + upper + sqrt((x - lower) ** 2 + eps**2) - sqrt((x - upper) ** 2 + eps**2)) / 2
+
+
 def smooth_step(x: Any, steepness: Any) -> Any:
     """Return 1 / (1 + exp(-2 * steepness * x)), in a form that cannot overflow."""
     return (1 + safe_tanh(steepness * x)) / 2

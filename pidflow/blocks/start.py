@@ -4,10 +4,13 @@ from typing import Any
 
 from pyomo.environ import Constraint
 
+from pidflow.blocks import integral_limit
 from pidflow.blocks.base import Reader
 from pidflow.blocks.config import has_integral
 from pidflow.blocks.limits import LogisticBound
 from pidflow.blocks.messages import warn
+from pidflow.blocks.rest import at_rest
+from pidflow.blocks.terms import other_terms
 from pidflow.errors import SpecificationError
 
 
@@ -26,20 +29,15 @@ def add_start(block: Any) -> None:
         )
     elif config.start == "steady":
         block.initial_rest_eqn = Constraint(
-            rule=lambda b: b._integration.at_rest(b, b.time.first()), doc="The controller starts at rest"
+            rule=lambda b: at_rest(b, b.time.first()), doc="The controller starts at rest"
         )
-
-
-def other_terms(b: Any, t: float) -> Any:
-    """Return the unlimited output less its integral term."""
-    return sum(term(b, t) for name, term in b._terms.items() if name != "integral")
 
 
 def _integral_from_output(b: Any) -> Any:
     t0 = b.time.first()
     output = b.manipulated_var[t0]
     unlimited = b._bound.invert(b, output) if b.config.start == "bumpless" else output
-    return b.mv_integral_component[t0] == unlimited - other_terms(b, t0)
+    return b.mv_integral_component[t0] == integral_limit.clip(b, unlimited - other_terms(b, t0))
 
 
 def check_start(b: Any) -> None:
@@ -74,7 +72,7 @@ def check_start_values(b: Any, read: Reader) -> None:
     """Refuse a start that has no solution, and warn of a bumpless one that must bump."""
     if b.config.start == "bumpless":
         _check_bumpless(b, read)
-    elif b.config.start == "steady" and has_integral(b.config):
+    elif b.config.start == "steady" and has_integral(b.config) and not b._has("tracking"):
         gain = b.gain_i[b.time.first()]
         if gain.fixed and read(b.gain_i)[0] == 0:
             raise SpecificationError(

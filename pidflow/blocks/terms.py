@@ -1,6 +1,6 @@
 """The error, and the terms whose sum is the controller's output before its limits.
 
-Each `add_` function builds a term's components and returns the rule that gives the term at a time.
+Each term's `add_` function builds its components and returns the rule that gives the term at a time.
 Rules reach components only through their argument, so that they serve a cloned model too.
 """
 
@@ -8,65 +8,117 @@ from collections.abc import Callable
 from typing import Any
 
 from pyomo.dae import DerivativeVar
-from pyomo.environ import Constraint, Expression, Var
+from pyomo.environ import Constraint, Expression, Var, sqrt
 
-from pidflow.blocks.config import has_derivative
+from pidflow.blocks.config import has_derivative, has_integral
+from pidflow.blocks.smooth import smooth_clip
 
 Rule = Callable[[Any, float], Any]
 
+#: The width of a deadband's corners, as a share of its half-width.
+_DEADBAND_CORNER = 1e-3
+#: Far below any real gain or error. It only keeps a division or a root defined at 0.
+_TINY = 1e-30
+
 
 def add_error(block: Any) -> None:
-    """Add the setpoint and the error. The error is a Var only where it is differentiated."""
+    """Add the error. It is a Var only where it is itself differentiated."""
     units, doc = block._pv_units, "Setpoint minus measurement"
-    block._add_setting("setpoint", block.config.setpoint, guess=0.5, units=units, doc="Setpoint")
-    if has_derivative(block.config) and block.config.derivative_on_error:
+    if has_derivative(block.config) and block.config.derivative_on_error and not _is_shaped(block):
         block.error = Var(block.time, initialize=0, units=units, doc=doc)
         block.error_eqn = Constraint(block.time, rule=lambda b, t: b.error[t] == _error(b, t), doc=doc)
     else:
         block.error = Expression(block.time, rule=_error, doc=doc)
 
 
-def add_bias(block: Any) -> Rule:
-    """Add the output that the controller gives with no error and no history."""
-    block._add_setting("mv_ref", block.config.bias, guess=0.5, units=block._mv_units, doc="Bias")
-    return lambda b, t: b.mv_ref[t]
+def add_terms(block: Any) -> dict[str, Rule]:
+    """Add the terms that the controller has, and return their rules by name."""
+    rules: dict[str, Rule] = {"bias": lambda b, t: b.mv_ref[t], "proportional": proportional}
+    if has_integral(block.config):
+        rules["integral"] = _add_integral(block)
+    if has_derivative(block.config):
+        rules["derivative"] = _add_derivative(block)
+    if block._has("feedforward"):
+        rules["feedforward"] = lambda b, t: b.feedforward[t]
+    return rules
 
 
-def add_proportional(block: Any) -> Rule:
-    """Add Kp * e."""
-    units = block._mv_units / block._pv_units
-    block._add_setting("gain_p", _given(block, "kp"), guess=0.1, units=units, doc="Proportional gain")
-    return lambda b, t: b.gain_p[t] * b.error[t]
+def other_terms(b: Any, t: float) -> Any:
+    """Return the unlimited output less its integral term."""
+    return sum(term(b, t) for name, term in b._terms.items() if name != "integral")
 
 
-def add_integral(block: Any) -> Rule:
+def acting_error(b: Any, t: float) -> Any:
+    """Return the error less the part within any deadband."""
+    if not b._has("deadband"):
+        return b.error[t]
+    corner = _DEADBAND_CORNER * b.deadband + _TINY * b._pv_units
+    return b.error[t] - smooth_clip(b.error[t], -b.deadband, b.deadband, corner)
+
+
+def proportional(b: Any, t: float) -> Any:
+    """Return Kp * (e + (beta - 1) * r), which without a deadband is Kp * (beta * r - y)."""
+    withheld = (1 - b.setpoint_weight) * b.setpoint[t] if b._has("setpoint_weight") else 0
+    return b.gain_p[t] * (acting_error(b, t) - withheld)
+
+
+def derivative_source(b: Any, t: float) -> Any:
+    """Return gamma * r - y, the signal whose rate the derivative term acts on."""
+    weight = b.derivative_weight if b._has("derivative_weight") else int(b.config.derivative_on_error)
+    return weight * b.setpoint[t] - b.process_var[t]
+
+
+def filter_time(b: Any, t: float) -> Any:
+    """Return the time constant of the derivative filter: as given, Kd / (Kp * N), or 0 for no filter."""
+    if b._has("filter_time"):
+        return b.filter_time
+    if not b._has("filter_n"):
+        return 0
+    size = sqrt(b.gain_p[t] ** 2 + (_TINY * b._mv_units / b._pv_units) ** 2)
+    return b.gain_d[t] / size * (b.gain_p[t] / size) / b.filter_n
+
+
+def _add_integral(block: Any) -> Rule:
     """Add the integral of Ki * e. It is in the output's units, so a change of Ki causes no bump."""
-    rate_units = block._mv_units / block.time_units
-    units = rate_units / block._pv_units
-    block._add_setting("gain_i", _given(block, "ki"), guess=0.1, units=units, doc="Integral gain")
     block.mv_integral_component = Var(block.time, initialize=0, units=block._mv_units, doc="Integral term")
     block.mv_integral_component_dot = DerivativeVar(
         block.mv_integral_component,
         wrt=block.time,
         initialize=0,
-        units=rate_units,
+        units=block._mv_units / block.time_units,
         doc="Rate of the integral term",
     )
     return lambda b, t: b.mv_integral_component[t]
 
 
-def add_derivative(block: Any) -> Rule:
-    """Add Kd times the rate of the error, or of minus the measurement."""
-    rate_units = block._pv_units / block.time_units
-    units = block._mv_units / rate_units
-    block._add_setting("gain_d", _given(block, "kd"), guess=0.01, units=units, doc="Derivative gain")
-    source = block.error if block.config.derivative_on_error else _add_negative_pv(block)
+def _add_derivative(block: Any) -> Rule:
+    """Add Kd times the rate of the error, of minus the measurement, or of their weighted, filtered form."""
+    if _is_shaped(block):
+        source = block.derivative_input = Var(
+            block.time, initialize=0, units=block._pv_units, doc="Weighted error, after any filter"
+        )
+    else:
+        source = block.error if block.config.derivative_on_error else _add_negative_pv(block)
     block.derivative_term = DerivativeVar(
-        source, wrt=block.time, initialize=0, units=rate_units, doc="Rate on which the derivative gain acts"
+        source,
+        wrt=block.time,
+        initialize=0,
+        units=block._pv_units / block.time_units,
+        doc="Rate on which the derivative gain acts",
     )
     # No difference equation reaches the first point. Left free, it would start the loop from a guess.
     block.derivative_term[block.time.first()].fix(0)
+    if _is_shaped(block):
+        block.derivative_input_eqn = Constraint(block.time, rule=_filter, doc="Derivative filter")
     return lambda b, t: b.gain_d[t] * b.derivative_term[t]
+
+
+def _is_shaped(block: Any) -> bool:
+    return bool(block._present(("derivative_weight", "filter_n", "filter_time")))
+
+
+def _filter(b: Any, t: float) -> Any:
+    return b.derivative_input[t] + filter_time(b, t) * b.derivative_term[t] == derivative_source(b, t)
 
 
 def _add_negative_pv(block: Any) -> Any:
@@ -80,7 +132,3 @@ def _add_negative_pv(block: Any) -> Any:
 
 def _error(b: Any, t: float) -> Any:
     return b.setpoint[t] - b.process_var[t]
-
-
-def _given(block: Any, gain: str) -> float | None:
-    return None if block.config.gains is None else getattr(block.config.gains, gain)

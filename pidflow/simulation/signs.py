@@ -1,7 +1,9 @@
 """Warns when a loop ends at a limit because its gains have the wrong sign."""
 
 import warnings
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,32 @@ from pidflow.simulation.compiled import Compiled
 
 # The share of the span by which the limit is moved to see how the plant answers.
 _PROBE = 0.1
+# A tracked signal within this share of the span from the output is taken to be that output.
+_SELECTED = 0.01
+
+
+def _final_side(loop: Any, read: Callable[..., Any]) -> int | None:
+    """0 if the output ends at its lower limit, 1 if at its upper, and otherwise None."""
+    output, limits = read(loop.output)[-1], (read(loop.lower), read(loop.upper))
+    side = int(limits[1] - output < output - limits[0])
+    return side if abs(output - limits[side]) <= read(loop.limit_tolerance) else None
+
+
+def _ends_in_command(controller: Any, loop: Any, read: Callable[..., Any]) -> bool:
+    """Whether the controller's law is what moves the plant at the end. If not, its gains are blameless."""
+    # A model with a controller has imported IDAES already, and any other is spared it.
+    from pidflow.blocks.cascade import inner_loops
+
+    below = inner_loops(controller)
+    if any(c.active and _final_side(c.describe(), read) is not None for c in below):
+        return False
+    for block in (controller, *below):
+        if block._has("manual") and read(block.manual)[-1]:
+            return False
+    if not controller._has("tracking"):
+        return True
+    span = read(controller._bound.span(controller))
+    return abs(read(controller.tracking)[-1] - read(loop.output)[-1]) <= _SELECTED * span
 
 
 class SignCheck:
@@ -36,9 +64,8 @@ class SignCheck:
         compiled = self._compiled
         read = compiled.lookup.reader(solution)
         for number, (controller, loop) in enumerate(zip(compiled.controllers, compiled.loops, strict=True)):
-            output, limits = read(loop.output)[-1], (read(loop.lower), read(loop.upper))
-            side = int(limits[1] - output < output - limits[0])
-            if not abs(output - limits[side]) <= read(loop.limit_tolerance):
+            side = _final_side(loop, read)
+            if side is None or not _ends_in_command(controller, loop, read):
                 continue
             gains = [read(g)[-1] for g in map(controller.component, ("gain_i", "gain_p")) if g is not None]
             gain = next((gain for gain in gains if gain), 0.0)

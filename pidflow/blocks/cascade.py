@@ -1,0 +1,76 @@
+"""What the outer controller of a cascade knows of the loops below it."""
+
+from typing import Any
+
+from pyomo.environ import sqrt
+
+from pidflow.blocks import manual
+from pidflow.blocks.base import ControlBlockData
+from pidflow.blocks.messages import warn
+from pidflow.blocks.settings import SETPOINT_GUESS
+from pidflow.errors import SpecificationError
+
+#: Far below any real gain. It only keeps the sign of a zero gain defined.
+_NO_GAIN = 1e-30
+
+
+def inner_of(b: Any) -> Any:
+    """Return the controller whose setpoint is the output of `b`, or None."""
+    output = b.manipulated_var[b.time.first()].parent_component()
+    owner = output.parent_block()
+    is_controller = isinstance(owner, ControlBlockData) and owner.kind == b.kind
+    return owner if is_controller and output is owner.component("setpoint") else None
+
+
+def inner_loops(b: Any) -> list[Any]:
+    """Return the controllers below `b`, outermost first."""
+    inner = inner_of(b)
+    return [] if inner is None else [inner, *inner_loops(inner)]
+
+
+def can_block(b: Any) -> bool:
+    """Tell whether any loop below `b` has a limit or a manual mode."""
+    return any(c._bound.has_lower or c._bound.has_upper or c._has("manual") for c in inner_loops(b))
+
+
+def freedom(b: Any, t: float, steepness: Any) -> tuple[Any, Any]:
+    """Return smooth flags for the loops below `b` being able to follow a rise of its output, and a fall."""
+    inner = inner_of(b)
+    if inner is None:
+        return 1, 1
+    above_lower, above_upper = inner._bound.flags(inner, inner.mv_unbounded[t], steepness)
+    up, down = freedom(inner, t, steepness)
+    up, down = up * (1 - above_upper), down * above_lower
+    # Where the inner gains are negative, a rise of the setpoint lowers the inner output.
+    gain = total_gain(inner, t, inner.time_units)
+    positive = (1 + gain / sqrt(gain**2 + (_NO_GAIN * inner._mv_units / inner._pv_units) ** 2)) / 2
+    automatic = 1 - manual.weight(inner, t) if inner._has("manual") else 1
+    return (
+        automatic * (positive * up + (1 - positive) * down),
+        automatic * (positive * down + (1 - positive) * up),
+    )
+
+
+def total_gain(b: Any, t: float, duration: Any) -> Any:
+    """Return the change of the output after a unit error has lasted for a duration."""
+    return b.gain_p[t] + duration * b.gain_i[t] if b._has("gain_i") else b.gain_p[t]
+
+
+def check(b: Any) -> None:
+    """Refuse an outer loop around an open one, and warn of a start from a setpoint that nobody chose."""
+    inner = inner_of(b)
+    if inner is None or not b._watches_inner:
+        return
+    if not inner.active:
+        raise SpecificationError(
+            f"{b.name} sets the setpoint of {inner.name}, whose loop is open. Call "
+            f"{inner.name}.close_loop(), or {b.name}.open_loop()."
+        )
+    first = inner.setpoint[b.time.first()]
+    # Identity tells the untouched guess from a 0.5 that the user chose.
+    if first.fixed and first.value is SETPOINT_GUESS:
+        warn(
+            b,
+            f"it starts from {first.name}, which was never set and is {first.value:g}. Build {inner.name} "
+            "with setpoint=, fix that first value, or use start='steady'.",
+        )
