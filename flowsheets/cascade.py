@@ -27,9 +27,9 @@ def add_pump(fs: FlowsheetBlock) -> None:
 
 
 def build(
-    *, nfe: int = 120, horizon: float = 360.0, cascade: bool = True, kp: float = 2400.0, ki: float = 30.0
+    *, nfe: int = 120, horizon: float = 400.0, cascade: bool = True, kp: float = 2400.0, ki: float = 40.0
 ) -> pyo.ConcreteModel:
-    """From rest, the supply pressure falls from 150 to 110 kPa. Later the setpoint rises by 0.05 m.
+    """From rest, the supply pressure falls from 150 to 110 kPa. Later the outlet valve opens to 60%.
 
     With `cascade=False` the level controller sets the speed itself, with the same loop gain.
     """
@@ -67,7 +67,7 @@ def build(
         fs.flow_ctrl.close_loop()
     fs.level_ctrl.close_loop()
     pidflow.inputs.step(fs.pump.inlet.pressure, at=0.05 * horizon, to=1.1e5)
-    pidflow.inputs.step(fs.level_ctrl.setpoint, at=0.5 * horizon, to=2.05)
+    pidflow.inputs.step(fs.valve_2.valve_opening, at=0.4 * horizon, to=0.6)
     return m
 
 

@@ -151,7 +151,7 @@ def _shade_saturation(panels: Sequence[Axes], time: Array, loop: Loop[Signal, fl
 
 
 def _trend(panel: Axes, time: Array, signal: Signal, **style: Any) -> None:
-    points = {} if len(time) > 1 else {"marker": "o", "linestyle": ""}
+    points: dict[str, Any] = {} if len(time) > 1 else {"marker": "o", "linestyle": ""}
     panel.plot(time, over_time(signal, time), **(style | points))
 
 

@@ -267,3 +267,31 @@ def test_a_wrong_setting_in_a_run_is_named(kind, options, change):
     ((name, number),) = change.items()
     with pytest.raises(SpecificationError, match=rf"fs\.block\.{name} is {number}, but must be"):
         pidflow.Simulation(fed(kind, lambda t: 1, **options)).run({f"fs.block.{name}": number})
+
+
+def test_a_controller_that_tracks_a_rate_limit_does_not_wind_up_against_it():
+    m = signals(40)
+    m.fs.block = RateLimit(output=m.fs.u, rate=0.1)
+    wiring = {"process_var": m.fs.y, "manipulated_var": m.fs.block.input, "tracking": m.fs.block.output}
+    m.fs.ctrl = PIDController(gains=Gains(1, 1), setpoint=1, **wiring)
+    discretise(m, 40)
+    m.fs.y.fix(0)
+    m.fs.block.close_loop()
+    m.fs.ctrl.close_loop()
+    result = pidflow.solve(m)
+    # The integral can rise only as fast as the output: 0.1 = Ki e - lead / Tt, with Ki = e = Tt = 1.
+    assert (result["fs.block.input"] - result["fs.u"])[40] == pytest.approx(0.9, abs=1e-6)
+
+
+def test_both_controllers_of_an_override_start_from_the_valve():
+    m = signals()
+    m.fs.block = Selector(select="high", output=m.fs.u)
+    for n in (1, 2):
+        wiring = {"process_var": m.fs.y, "manipulated_var": m.fs.block.component(f"input_{n}")}
+        m.fs.add_component(f"ctrl_{n}", PIDController(gains=Gains(n, n), setpoint=0, **wiring))
+    discretise(m)
+    m.fs.y.fix(0)
+    m.fs.u.fix(0.3)
+    for block in (m.fs.ctrl_1, m.fs.block, m.fs.ctrl_2):
+        block.close_loop()
+    np.testing.assert_allclose(response(m)[1], 0.3)

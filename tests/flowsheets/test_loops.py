@@ -60,22 +60,22 @@ def test_the_cascade_rejects_the_supply_disturbance_better_than_a_single_loop():
     errors = {}
     for has_inner_loop in (True, False):
         m = cascade.build(nfe=100, horizon=600, cascade=has_inner_loop)
-        m.fs.level_ctrl.setpoint.fix(2)
+        m.fs.valve_2.valve_opening.fix(0.5)
         result = pidflow.solve(m)
         ends = result["fs.pump.speed"].iloc[[0, -1]].tolist()
         assert ends == pytest.approx([speed(1.5e5), speed(1.1e5)], rel=1e-4)
         errors[has_inner_loop] = 2 - result["fs.level_sensor.output"]
     assert errors[True].abs().max() < errors[False].abs().max() / 3
-    # A single loop must integrate its error up to the new speed. The cascade's flow setpoint ends as it began.
-    needed = (speed(1.1e5) - speed(1.5e5)) / (30 / 600)
+    # A single loop must integrate its error up to the new speed. A flow setpoint ends as it began.
+    needed = (speed(1.1e5) - speed(1.5e5)) / (40 / 600)
     assert 6 * errors[False].sum() == pytest.approx(needed, rel=1e-3)
     assert 6 * errors[True].sum() == pytest.approx(0, abs=1e-3 * needed)
 
 
-def test_the_cascade_follows_its_setpoint():
+def test_the_cascade_matches_its_feed_to_a_larger_draw():
     result = pidflow.solve(cascade.build())
-    assert result["fs.tank.tank_level"].iloc[-1] == pytest.approx(2.05, abs=2e-3)
-    assert result["fs.flow_ctrl.setpoint"].iloc[-1] == pytest.approx(drain(2.05), rel=5e-3)
+    assert result["fs.tank.tank_level"].iloc[-1] == pytest.approx(2, abs=2e-4)
+    assert result["fs.flow_ctrl.setpoint"].iloc[-1] == pytest.approx(drain(2, 0.6), rel=1e-3)
 
 
 def test_the_override_holds_the_pressure_and_then_hands_back():
