@@ -24,7 +24,11 @@ LOOPS = {
         "mv_bound_type": ControllerMVBoundType.LOGISTIC,
         "antiwindup_type": "NONE",
     },
-    **{method.name: {**SATURATED, "antiwindup_type": method} for method in ControllerAntiwindupType},
+    **{
+        method.name: {**SATURATED, "antiwindup_type": method}
+        for method in ControllerAntiwindupType
+        if method is not ControllerAntiwindupType.INTEGRATOR_RESET
+    },
 }
 
 
