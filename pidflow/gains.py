@@ -155,7 +155,8 @@ def positive(name: str, given: object) -> float:
 
 def finite(name: str, given: object) -> float:
     """Return `given` as a float, or refuse it by name unless it is a finite number."""
-    if isinstance(given, bool) or not isinstance(given, Real):
+    # The test for Real is slow, so the usual types come first.
+    if isinstance(given, bool) or not isinstance(given, (float, int, Real)):
         shown = repr(given) if isinstance(given, str) else str(given)
         raise SpecificationError(f"{name} must be a plain number in the units of the loop; got {shown}.")
     try:

@@ -12,7 +12,7 @@ from pidflow.sampled.advice import warn
 from pidflow.sampled.controller import SampledPID
 from pidflow.sampled.records import CascadeSample, Sample
 from pidflow.sampled.settings import not_negative, optional
-from pidflow.sampled.state import checked, reading, stamped
+from pidflow.sampled.state import checked, exact, reading, stamped
 
 _LEAST_SEPARATION = 5
 
@@ -37,7 +37,7 @@ class _Link:
     elapsed: float = 0.0
 
 
-_LINK = {"inner_setpoint": optional(finite), "excess": finite, "wait": _count, "elapsed": not_negative}
+_LINK = {"inner_setpoint": optional(exact), "excess": exact, "wait": _count, "elapsed": not_negative}
 
 
 class SampledCascade:

@@ -24,6 +24,8 @@ class Law:
         self._warned: set[str] = set()
         #: Increments of the integral that have this sign are dropped. A cascade sets it.
         self._blocked = 0.0
+        #: The longest interval that is known to need no warning.
+        self._quiet_dt = 0.0
         self._adopt(settings)
         self._forget()
 
@@ -52,97 +54,41 @@ class Law:
         Raises:
             SpecificationError: An input is not a finite number, or `dt` is not above 0. Nothing changes.
         """
-        # The usual sample runs straight through, with no calls: each would add a tenth to its time.
+        # A call costs a twentieth of a sample, so the usual path makes few and avoids min() and max().
         settings, memory = self._settings, self._memory
         if not type(setpoint) is type(measurement) is type(dt) is type(feedforward) is float:
             setpoint, measurement, dt, feedforward = _floats(setpoint, measurement, dt, feedforward)
         if not 0.0 < dt <= self._quiet_dt:
             self._quiet_dt = advise_on_interval(settings, self._warned, positive("dt", dt))
-        gains = settings.gains
 
         error = setpoint - measurement
         if width := settings.deadband:
             error -= width if error > width else -width if error < -width else error
         weighted_error = error + (settings.setpoint_weight - 1.0) * setpoint
-        proportional = gains.kp * weighted_error
-
         differenced = settings.derivative_weight * setpoint - measurement
-        if rate is not None or settings.supplied_rate:
-            rate = _supplied(settings, rate)
-        else:
-            rate = 0.0 if memory.differenced is None else (differenced - memory.differenced) / dt
-        alpha = settings.filter_alpha + settings.filter_time / (settings.filter_time + dt)
-        filtered_rate = alpha * memory.filtered_rate + (1.0 - alpha) * rate
-        derivative = gains.kd * filtered_rate
-
+        filtered_rate = _filtered_rate(settings, memory, differenced, rate, dt)
         increment = dt * (settings.ki_now * error + settings.ki_last * memory.error)
         if increment * self._blocked > 0.0:
             increment = 0.0
 
-        # `before` is the accumulator if this sample's increment is dropped, and `after` if it is kept.
-        others = settings.bias + proportional + derivative + feedforward
-        before = memory.accumulator
-        if memory.target is not None:
-            integral, unlimited = _aim(settings, memory.target, others, memory.manual)
-            before = integral
-            after = integral + increment if settings.deferred else integral
-        elif settings.velocity:
-            unlimited = after = before + (
-                gains.kp * (weighted_error - memory.weighted_error)
-                + increment
-                + gains.kd * (filtered_rate - memory.filtered_rate)
-                + (feedforward - memory.feedforward)
-            )
-            integral = unlimited - others
+        sample = _blank(Sample)
+        sample.proportional = settings.gains.kp * weighted_error
+        sample.derivative = settings.gains.kd * filtered_rate
+        sample.feedforward = feedforward
+        others = settings.bias + sample.proportional + sample.derivative + feedforward
+        if settings.velocity:
+            accumulator = _velocity(settings, memory, sample, others, increment, dt, tracking)
         else:
-            after = before + increment
-            if settings.deferred:
-                integral = before
-            elif after > settings.integral_upper:
-                integral = after = settings.integral_upper
-            elif after < settings.integral_lower:
-                integral = after = settings.integral_lower
-            else:
-                integral = after
-            unlimited = others + integral
-
-        if unlimited > settings.upper:
-            output, saturated = settings.upper, True
-        elif unlimited < settings.lower:
-            output, saturated = settings.lower, True
-        else:
-            output, saturated = unlimited, False
-
-        if tracking is not None:
-            pull = _share(settings, dt) * (finite("tracking", tracking) - unlimited)
-            after = unlimited + pull if settings.velocity else settings.limit_integral(after + pull)
-        elif settings.velocity:
-            after = output
-        elif saturated:
-            after = _unwound(settings, before, after, increment, output - unlimited, dt)
-        elif settings.deferred:
-            after = settings.limit_integral(after)
+            accumulator = _positional(settings, memory, sample, others, increment, dt, tracking)
+        sample.move = sample.output - memory.output
 
         # Whatever is not finite among the inputs, or has overflowed, makes this product NaN.
-        if (others + unlimited + after + differenced) * 0.0 != 0.0:
+        if (others + sample.unlimited_output + accumulator + differenced) * 0.0 != 0.0:
             raise _not_finite(setpoint, measurement, dt, feedforward)
 
-        sample = _blank(Sample)
-        sample.output = output
-        sample.unlimited_output = unlimited
-        sample.proportional = proportional
-        sample.integral = integral
-        sample.derivative = derivative
-        sample.feedforward = feedforward
-        sample.move = output - memory.output
-        sample.saturated = saturated
-
-        memory.output = output
-        memory.accumulator = after
-        memory.error = error
-        memory.weighted_error = weighted_error
-        memory.differenced = differenced
-        memory.filtered_rate = filtered_rate
+        memory.output, memory.accumulator = sample.output, accumulator
+        memory.error, memory.weighted_error = error, weighted_error
+        memory.differenced, memory.filtered_rate = differenced, filtered_rate
         memory.feedforward = feedforward
         if not memory.manual:
             memory.target = None
@@ -151,7 +97,6 @@ class Law:
     def _adopt(self, settings: Settings) -> None:
         advise(settings, self._warned)
         self._settings = settings
-        #: The longest interval that is known to need no warning.
         self._quiet_dt = 0.0
 
     def _forget(self) -> None:
@@ -159,15 +104,97 @@ class Law:
         self._memory = Memory(output=bias, accumulator=bias if self._settings.velocity else 0.0)
 
 
-def _floats(*signals: float) -> tuple[float, float, float, float]:
-    """Return the four signals as Python's floats, so that a float32 cannot lower the state's precision."""
-    setpoint, measurement, dt, feedforward = signals
+def _floats(setpoint: float, measurement: float, dt: float, feedforward: float) -> tuple[float, ...]:
+    """Return the signals as Python's floats, so that a float32 cannot lower the state's precision."""
     return (
-        float(setpoint) if isinstance(setpoint, float) else finite("setpoint", setpoint),
-        float(measurement) if isinstance(measurement, float) else finite("measurement", measurement),
-        float(dt) if isinstance(dt, float) else finite("dt", dt),
-        float(feedforward) if isinstance(feedforward, float) else finite("feedforward", feedforward),
+        setpoint if type(setpoint) is float else finite("setpoint", setpoint),
+        measurement if type(measurement) is float else finite("measurement", measurement),
+        dt if type(dt) is float else finite("dt", dt),
+        feedforward if type(feedforward) is float else finite("feedforward", feedforward),
     )
+
+
+def _filtered_rate(
+    settings: Settings, memory: Memory, differenced: float, rate: float | None, dt: float
+) -> float:
+    if rate is not None or settings.supplied_rate:
+        rate = _supplied(settings, rate)
+    else:
+        rate = 0.0 if memory.differenced is None else (differenced - memory.differenced) / dt
+    alpha = settings.filter_alpha + settings.filter_time / (settings.filter_time + dt)
+    return alpha * memory.filtered_rate + (1.0 - alpha) * rate
+
+
+def _positional(
+    settings: Settings,
+    memory: Memory,
+    sample: Sample,
+    others: float,
+    increment: float,
+    dt: float,
+    tracking: float | None,
+) -> float:
+    """Fill in the sample's integral and outputs, given its other terms' sum. Return the next integral."""
+    # `before` is the next integral if this sample's increment is dropped, and `after` if it is kept.
+    if memory.target is None:
+        before = memory.accumulator
+        after = before + increment
+        if not settings.deferred:
+            after = _clip(after, settings.integral_lower, settings.integral_upper)
+        sample.integral = before if settings.deferred else after
+        unlimited = others + sample.integral
+    else:
+        before, unlimited = _aim(settings, memory.target, others, memory.manual)
+        after = before + increment if settings.deferred else before
+        sample.integral = before
+
+    output = _clip(unlimited, settings.lower, settings.upper)
+    sample.output, sample.unlimited_output, sample.saturated = output, unlimited, output != unlimited
+    method = settings.antiwindup
+    if tracking is not None:
+        after += _share(settings, dt) * (finite("tracking", tracking) - unlimited)
+    elif output == unlimited or method is _NONE:
+        if not settings.deferred:
+            return after
+    elif method is _CLAMPING:
+        if increment > 0.0 if unlimited > output else increment < 0.0:
+            return before
+    elif method is _FREEZE:
+        return before
+    else:
+        after += (1.0 if method is _RESET else _share(settings, dt)) * (output - unlimited)
+    return _clip(after, settings.integral_lower, settings.integral_upper)
+
+
+def _velocity(
+    settings: Settings,
+    memory: Memory,
+    sample: Sample,
+    others: float,
+    increment: float,
+    dt: float,
+    tracking: float | None,
+) -> float:
+    """Fill in the sample as `_positional` does. Return the output that the next sample moves on from."""
+    if memory.target is None:
+        unlimited = memory.accumulator + (
+            (sample.proportional - settings.gains.kp * memory.weighted_error)
+            + increment
+            + (sample.derivative - settings.gains.kd * memory.filtered_rate)
+            + (sample.feedforward - memory.feedforward)
+        )
+    else:
+        unlimited = _clip(memory.target, settings.lower, settings.upper)
+    output = _clip(unlimited, settings.lower, settings.upper)
+    sample.output, sample.unlimited_output, sample.saturated = output, unlimited, output != unlimited
+    sample.integral = unlimited - others
+    if tracking is None:
+        return output
+    return unlimited + _share(settings, dt) * (finite("tracking", tracking) - unlimited)
+
+
+def _clip(value: float, lower: float, upper: float) -> float:
+    return upper if value > upper else lower if value < lower else value
 
 
 def _supplied(settings: Settings, rate: float | None) -> float:
@@ -185,7 +212,7 @@ def _supplied(settings: Settings, rate: float | None) -> float:
 
 def _aim(settings: Settings, target: float, others: float, manual: bool) -> tuple[float, float]:
     """Return the integral that brings the output to `target`, and the unlimited output that it gives."""
-    target = min(max(target, settings.lower), settings.upper)
+    target = _clip(target, settings.lower, settings.upper)
     needed = target - others
     integral = needed if manual else settings.limit_integral(needed)
     # Adding the terms up again could round past a limit, and count as saturation.
@@ -200,20 +227,6 @@ def _share(settings: Settings, dt: float) -> float:
             "Build the controller with tracking_time=."
         )
     return dt / settings.tracking_time if dt < settings.tracking_time else 1.0
-
-
-def _unwound(
-    settings: Settings, before: float, after: float, increment: float, cut: float, dt: float
-) -> float:
-    """Return the next integral, when the limits have changed the output by `cut`."""
-    method = settings.antiwindup
-    if method is _FREEZE or (method is _CLAMPING and (increment > 0.0 if cut < 0.0 else increment < 0.0)):
-        return before
-    if method is not _NONE and method is not _CLAMPING:
-        after += cut if method is _RESET else cut * _share(settings, dt)
-    if settings.integral_lower <= after <= settings.integral_upper:
-        return after
-    return settings.limit_integral(after)
 
 
 def _not_finite(setpoint: float, measurement: float, dt: float, feedforward: float) -> SpecificationError:

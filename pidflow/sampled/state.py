@@ -1,7 +1,7 @@
 """The saved form of a controller: plain data that JSON holds exactly.
 
 Every later release must read every version that has been written. To add, drop or rename an entry,
-raise VERSION, convert the older versions in `_body`, and add a sample file to tests/data/sampled/.
+raise VERSION, convert the older versions in `_body`, and add a sample file to tests/sampled/data/.
 """
 
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -16,16 +16,23 @@ from pidflow.sampled.settings import CHECKS, Settings, flag, optional, resolve
 
 VERSION = 1
 
+
+def exact(name: str, given: Any) -> float:
+    """Return a finite number as a float, down to the sign of a zero."""
+    finite(name, given)
+    return float(given)
+
+
 _GAINS = dict.fromkeys(("kp", "ki", "kd"), finite)
 _MEMORY = {
-    "output": finite,
-    "accumulator": finite,
-    "error": finite,
-    "weighted_error": finite,
-    "differenced": optional(finite),
-    "filtered_rate": finite,
-    "feedforward": finite,
-    "target": optional(finite),
+    "output": exact,
+    "accumulator": exact,
+    "error": exact,
+    "weighted_error": exact,
+    "differenced": optional(exact),
+    "filtered_rate": exact,
+    "feedforward": exact,
+    "target": optional(exact),
     "manual": flag,
 }
 
