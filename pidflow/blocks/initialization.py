@@ -7,7 +7,7 @@ from idaes.core.initialization import InitializationStatus
 from idaes.core.initialization.initializer_base import InitializerBase
 from pyomo.environ import value
 
-from pidflow.blocks import integral_limit, schedule
+from pidflow.blocks import schedule
 from pidflow.blocks.checks import GAINS
 from pidflow.blocks.config import has_derivative, has_integral
 from pidflow.blocks.terms import derivative_source, filter_time, other_terms
@@ -45,7 +45,7 @@ def _match_integral(b: Any) -> None:
     for t in b.time:
         # A logistic bound has no inverse at its limits. There the first guess stands.
         for unlimited in (b.manipulated_var[t], b._bound.invert(b, b.manipulated_var[t])):
-            _guess(b.mv_integral_component[t], integral_limit.clip(b, unlimited - other_terms(b, t)))
+            _guess(b.mv_integral_component[t], unlimited - other_terms(b, t))
         _guess(b.mv_integral_component_dot[t], b._integration.rate(b, t))
 
 

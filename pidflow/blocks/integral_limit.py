@@ -4,12 +4,13 @@ from typing import Any
 
 from pyomo.environ import Param, value
 
-from pidflow.blocks.smooth import safe_tanh, smooth_max, smooth_min
+from pidflow.blocks.smooth import smooth_max, smooth_min
 
 _EASING_PER_SPAN = 1e-3
 #: The corner of a clipped integral, and of the split into rising and falling, as shares of the easing.
 _CORNER = 0.1
 _RATE_CORNER = 1e-3
+_ROOM_CORNER = 0.02
 
 
 def add_easing(block: Any) -> None:
@@ -38,6 +39,11 @@ def restrain(b: Any, t: float, rate: Any) -> Any:
     if not b._has("integral_eps"):
         return rate
     integral, eps = b.mv_integral_component[t], b.integral_eps
-    up = safe_tanh((b.integral_ub - integral) / eps) if b._has("integral_ub") else 1
-    down = safe_tanh((integral - b.integral_lb) / eps) if b._has("integral_lb") else 1
+    up = _room((b.integral_ub - integral) / eps) if b._has("integral_ub") else 1
+    down = _room((integral - b.integral_lb) / eps) if b._has("integral_lb") else 1
     return rate * down + smooth_max(rate, 0, _RATE_CORNER * eps / b.time_units) * (up - down)
+
+
+def _room(distance: Any) -> Any:
+    """Return min(distance, 1). It keeps its slope beyond the limit, to lead Newton's method back."""
+    return smooth_min(distance, 1, _ROOM_CORNER)

@@ -73,7 +73,7 @@ def filter_time(b: Any, t: float) -> Any:
     if b._has("filter_time"):
         return b.filter_time
     if not b._has("filter_n"):
-        return 0
+        return 0 * b.time_units
     size = sqrt(b.gain_p[t] ** 2 + (_TINY * b._mv_units / b._pv_units) ** 2)
     return b.gain_d[t] / size * (b.gain_p[t] / size) / b.filter_n
 
