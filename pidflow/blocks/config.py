@@ -13,7 +13,6 @@ from pidflow.blocks.messages import suggestion
 from pidflow.gains import Gains
 from pidflow.options import ControllerAntiwindupType, ControllerMVBoundType, ControllerType
 
-_STARTS = ("bumpless", "steady", "integral")
 #: The modes that a schedule for `manual` can name. A number is manual at that output.
 AUTO, HOLD = "auto", "hold"
 
@@ -33,10 +32,18 @@ def _member_of(choices: type[Enum]) -> Callable[[Any], Enum]:
     return member
 
 
-def _start(given: Any) -> str:
-    if not isinstance(given, str) or given not in _STARTS:
-        raise ValueError(f"{given!r} is not a way to start. {suggestion(str(given), _STARTS)}")
-    return given
+def _one_of(what: str, *choices: str) -> Callable[[Any], str]:
+    def choice(given: Any) -> str:
+        if not isinstance(given, str) or given not in choices:
+            raise ValueError(f"{given!r} is not {what}. {suggestion(str(given), choices)}")
+        return given
+
+    return choice
+
+
+_start = _one_of("a way to start", "bumpless", "steady", "integral")
+_form = _one_of("a form", "positional", "velocity")
+_integration = _one_of("a way to integrate", "backward", "forward", "trapezoid")
 
 
 def _gains(given: Any) -> Gains | dict[Any, Gains]:
@@ -92,6 +99,9 @@ for _name, _domain, _description in (
     ("tracking", None, "A signal, or its name, towards which the integral draws the output"),
     ("tracking_time", None, "The time constant of tracking or back-calculation"),
     ("manual", _modes, "{time: 'auto', 'hold' or an output}; True to set the mode later"),
+    ("sample_time", None, "Compute the output this often, and hold it in between"),
+    ("form", _form, "With sample_time: 'positional' (the default) or 'velocity'"),
+    ("integration", _integration, "With sample_time: 'backward' (the default), 'forward' or 'trapezoid'"),
 ):
     CONFIG.declare(_name, ConfigValue(domain=_domain, description=_description))
 CONFIG.declare(
@@ -103,15 +113,8 @@ CONFIG.declare(
 #: The options that IDAES's block lacks. With none of them, the block has IDAES's equations.
 _SHORT_FORM = (
     *("gains", "setpoint", "limits", "bias", "filter_n", "filter_time", "setpoint_weight"),
-    *(
-        "derivative_weight",
-        "deadband",
-        "integral_limit",
-        "feedforward",
-        "tracking",
-        "tracking_time",
-        "manual",
-    ),
+    *("derivative_weight", "deadband", "integral_limit", "feedforward", "tracking", "tracking_time"),
+    *("manual", "sample_time"),
 )
 
 
@@ -153,6 +156,7 @@ def resolve(block: Any) -> None:
     _resolve_start(block)
     _resolve_values(block)
     _resolve_bound(block)
+    _resolve_sampling(block)
     _resolve_antiwindup(block)
     _resolve_numbers(block)
     _resolve_integral_options(block)
@@ -245,12 +249,41 @@ def _resolve_bound(block: Any) -> None:
         config.mv_bound_type = ControllerMVBoundType.SMOOTH_BOUND if sides else ControllerMVBoundType.NONE
 
 
+def _resolve_sampling(block: Any) -> None:
+    config = block.config
+    if config.sample_time is None:
+        for option in ("form", "integration"):
+            if config[option] is not None:
+                raise block._option_error(
+                    f"{option} says how a sample is computed, so it needs sample_time=."
+                )
+        if config.antiwindup_type is ControllerAntiwindupType.INTEGRATOR_RESET:
+            raise block._option_error(
+                "INTEGRATOR_RESET acts once a sample, so a continuous controller cannot have it. "
+                "Give sample_time=, or use BACK_CALCULATION with a short tracking_time."
+            )
+        return
+    if config.mv_bound_type is ControllerMVBoundType.LOGISTIC:
+        raise block._option_error("a sampled controller clips its output. Use SMOOTH_BOUND, not LOGISTIC.")
+    config.form, config.integration = config.form or "positional", config.integration or "backward"
+    if config.form == "velocity":
+        for option in ("antiwindup_type", "integral_limit"):
+            if config[option] is not None:
+                raise block._option_error(
+                    f"the velocity form has no integral to wind up, so it cannot take {option}. "
+                    "Leave that out, or use form='positional'."
+                )
+        config.antiwindup_type = "NONE"
+
+
 def _resolve_antiwindup(block: Any) -> None:
     config = block.config
     if config.antiwindup_type is None:
         # Not with a logistic bound, where anti-windup leaves an offset.
         clips = config.limits is not None and config.mv_bound_type is ControllerMVBoundType.SMOOTH_BOUND
-        config.antiwindup_type = "DIRECTIONAL_CLAMPING" if clips and has_integral(config) else "NONE"
+        pulls = config.tracking_time is not None and config.tracking is None
+        usual = "BACK_CALCULATION" if pulls else "DIRECTIONAL_CLAMPING"
+        config.antiwindup_type = usual if clips and has_integral(config) else "NONE"
     if config.antiwindup_type is ControllerAntiwindupType.NONE:
         return
     # Each first sentence is IDAES's, which its tests and its users' match.
@@ -274,6 +307,7 @@ def _resolve_numbers(block: Any) -> None:
         ("filter_time", block.time_units, "0 or more"),
         ("filter_n", plain, "positive"),
         ("tracking_time", block.time_units, "positive"),
+        ("sample_time", block.time_units, "positive"),
     ):
         if config[option] is not None:
             number = config[option] = block._number(option, config[option], to_units)
@@ -296,7 +330,7 @@ def _resolve_integral_options(block: Any) -> None:
     pulls = config.tracking is not None or config.antiwindup_type is ControllerAntiwindupType.BACK_CALCULATION
     if config.tracking_time is not None and not pulls:
         raise block._option_error(
-            "tracking_time has no effect without tracking= or antiwindup_type='BACK_CALCULATION'."
+            "tracking_time has no effect without tracking=, or limits= and back-calculation."
         )
     limit = config.integral_limit
     if limit is None:

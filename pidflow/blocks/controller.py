@@ -6,8 +6,8 @@ from typing import Any
 from idaes.core import declare_process_block_class
 from pyomo.environ import Var, value
 
-from pidflow.blocks import cascade, checks, config, inputs, manual, start
-from pidflow.blocks.base import ControlBlockData, Reader
+from pidflow.blocks import cascade, checks, config, handover, inputs, manual, sampling, start
+from pidflow.blocks.base import ControlBlockData, FinishedRun, Reader
 from pidflow.blocks.initialization import ControllerInitializer, match_plant
 from pidflow.blocks.law import add_continuous_law
 from pidflow.blocks.limits import Bound
@@ -15,6 +15,7 @@ from pidflow.blocks.scaling import ControllerScaler, scale_by_suffixes
 from pidflow.blocks.settings import add_settings
 from pidflow.options import ControllerAntiwindupType, ControllerMVBoundType, ControllerType
 from pidflow.records import Loop
+from pidflow.sampled import SampledPID
 
 __all__ = [
     "ControllerAntiwindupType",
@@ -54,6 +55,7 @@ _REPORTED_PARAMS = {
     "deadband": "Deadband",
     "filter_n": "Derivative filter N",
     "filter_time": "Derivative filter time",
+    "sample_time": "Sample time",
 }
 
 
@@ -75,6 +77,8 @@ class PIDControllerData(ControlBlockData):
     default_scaler = ControllerScaler
 
     _bound: Bound
+    #: Whether a sampled controller sets this one's setpoint.
+    _setpoint_is_held = False
 
     def build(self) -> None:
         """Build the components that the options call for."""
@@ -90,7 +94,8 @@ class PIDControllerData(ControlBlockData):
         config.resolve(self)
 
         add_settings(self)
-        add_continuous_law(self)
+        add_law = add_continuous_law if self.config.sample_time is None else sampling.add_sampled_law
+        add_law(self)
 
     def _has(self, name: str) -> bool:
         """Tell whether this controller has the named component."""
@@ -135,6 +140,17 @@ class PIDControllerData(ControlBlockData):
             row.active and not self.manipulated_var[t].fixed for t, row in self.mv_eqn.items() if t != t0
         )
 
+    def to_sampled(self, dt: Any = None) -> SampledPID:
+        """Return a new `SampledPID` with this controller's present gains, limits and options.
+
+        Args:
+            dt: The time between samples. A controller with `sample_time` uses that by default.
+
+        Raises:
+            SpecificationError: The controller has something that `SampledPID` has not, which it names.
+        """
+        return handover.to_sampled(self, dt)
+
     # What the solver asks
 
     def describe(self) -> Loop[Any, Any]:
@@ -152,9 +168,11 @@ class PIDControllerData(ControlBlockData):
         )
 
     def finalize(self) -> None:
-        """Link a tracked signal that was given by name. Calling it again changes nothing."""
+        """Link a tracked signal given by name, and write any samples. Calling it again changes nothing."""
         super().finalize()
         inputs.link_tracking(self)
+        if self._has("sample_time"):
+            sampling.finalize(self)
 
     def check(self) -> None:
         """Raise `SpecificationError`, or warn, for a mistake in the options or in what is fixed."""
@@ -178,6 +196,13 @@ class PIDControllerData(ControlBlockData):
             manual.check_values(self, read)
         start.check_start_values(self, read)
         checks.check_gain_signs(self, read)
+        if self._has("sample_time"):
+            sampling.check_values(self, read)
+
+    def check_carry(self, run: FinishedRun) -> None:
+        """Raise `SpecificationError` if a sampled controller's run ends between two samples."""
+        if self._has("sample_time"):
+            sampling.check_carry(self, run)
 
     # What IDAES asks
 

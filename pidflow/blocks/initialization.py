@@ -10,6 +10,7 @@ from pyomo.environ import value
 from pidflow.blocks import schedule
 from pidflow.blocks.checks import GAINS
 from pidflow.blocks.config import has_derivative, has_integral
+from pidflow.blocks.sampling import sample
 from pidflow.blocks.terms import derivative_source, filter_time, other_terms
 
 
@@ -25,10 +26,25 @@ def match_plant(b: Any) -> None:
     if b._has("held_output"):
         for t in b.time:
             _guess(b.held_output[t], b.manipulated_var[t])
+    if b._has("sample_time"):
+        _match_memory(b)
+        return
     if has_derivative(b.config):
         _match_derivative(b)
     if has_integral(b.config):
         _match_integral(b)
+
+
+def _match_memory(b: Any) -> None:
+    """Give a sampled controller the memory that it would have at rest at each time."""
+    for t in b.time:
+        left = sample(b, t, b.setpoint[t])
+        for var in b._present(("derivative_input", "last_error", "last_weighted_error", "last_feedforward")):
+            _guess(var[t], left[var.local_name])
+        _guess(b.mv_unbounded[t], b.manipulated_var[t])
+        if b._has("mv_integral_component"):
+            explained = b.mv_ref[t] if b.config.form == "velocity" else other_terms(b, t)
+            _guess(b.mv_integral_component[t], b.manipulated_var[t] - explained)
 
 
 def _match_derivative(b: Any) -> None:

@@ -20,7 +20,7 @@ def add_continuous_law(block: Any) -> None:
     )
     if block._has("manual"):
         manual.add_memory(block)
-    block.mv_eqn = Constraint(block.time, rule=_output, doc="The output is the sum of the terms, limited")
+    block.mv_eqn = Constraint(block.time, rule=output, doc="The output is the sum of the terms, limited")
     if has_integral(block.config):
         block._integration = add_antiwindup(block)
         block.mv_integration_eqn = Constraint(
@@ -29,11 +29,12 @@ def add_continuous_law(block: Any) -> None:
     start.add_start(block)
 
 
-def _output(b: Any, t: float) -> Any:
-    output = b._bound.apply(b, b.mv_unbounded[t])
+def output(b: Any, t: float) -> Any:
+    """Return the equation that sets the output, from the unlimited one or from the manual one."""
+    limited = b._bound.apply(b, b.mv_unbounded[t])
     if b._has("manual"):
-        output = manual.blend(b, t, output, manual.output(b, t))
-    return b.manipulated_var[t] == output
+        limited = manual.blend(b, t, limited, manual.output(b, t))
+    return b.manipulated_var[t] == limited
 
 
 def _integration(b: Any, t: float) -> Any:

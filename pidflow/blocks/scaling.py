@@ -22,7 +22,9 @@ _POWERS = {
     **dict.fromkeys(("derivative_input", "derivative_input_eqn"), (1, 0)),
     **dict.fromkeys(("manual_output", "held_output", "held_output_eqn", "tracking_eqn"), (0, 1)),
     **dict.fromkeys(("manual", "manual_hold"), (0, 0)),
-    "tracking": (0, 1),
+    **dict.fromkeys(("last_error", "last_weighted_error"), (1, 0)),
+    **dict.fromkeys(("tracking", "mv_unbounded", "last_feedforward"), (0, 1)),
+    "matching": (0, 0),
     "initial_integral_error_eqn": (0, 1),
     "gain_b": (0, 0),
 }
@@ -48,6 +50,12 @@ def _factors(
             for index, entry in component.items():
                 t = b.time.first() if index is None or component.local_name in _KNOTS else index
                 yield entry, measurement[t] ** of_measurement * output[t] ** of_output
+    # A sampled controller's equations are indexed by the name of the Var that each one sets.
+    for component in b._present(("initial_memory_eqn", "memory_eqn")) if ctype is Constraint else ():
+        for index, entry in component.items():
+            name, t = index if isinstance(index, tuple) else (index, b.time.first())
+            of_measurement, of_output = (powers | _RATE_POWERS)[name]
+            yield entry, measurement[t] ** of_measurement * output[t] ** of_output
 
 
 def _signal_factors(b: Any, lookup: Lookup) -> tuple[dict[float, float], dict[float, float]]:

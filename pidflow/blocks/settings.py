@@ -82,6 +82,8 @@ def _tracking_gain(block: Any) -> float | None:
     if config.tracking_time is not None:
         return 1 / config.tracking_time
     usual = [gain for gain in map(_usual_tracking_gain, given_gains(config)) if gain is not None]
+    if not usual and config.sample_time is not None and config.gains is not None:
+        return 1 / config.sample_time
     if config.tracking is not None and config.gains is not None and not any(usual):
         raise block._option_error(
             "the tracking time cannot follow from gains whose kp or ki is 0. Give tracking_time=."

@@ -1,7 +1,7 @@
 """The error, and the terms whose sum is the controller's output before its limits.
 
-Each term's `add_` function builds its components and returns the rule that gives the term at a time.
-Rules reach components only through their argument, so that they serve a cloned model too.
+A rule gives a term at a time. Rules reach components only through their argument, so that they serve a
+cloned model too.
 """
 
 from collections.abc import Callable
@@ -24,7 +24,8 @@ _TINY = 1e-30
 def add_error(block: Any) -> None:
     """Add the error. It is a Var only where it is itself differentiated."""
     units, doc = block._pv_units, "Setpoint minus measurement"
-    if has_derivative(block.config) and block.config.derivative_on_error and not _is_shaped(block):
+    is_differentiated = block.config.derivative_on_error and block.config.sample_time is None
+    if has_derivative(block.config) and is_differentiated and not _is_shaped(block):
         block.error = Var(block.time, initialize=0, units=units, doc=doc)
         block.error_eqn = Constraint(block.time, rule=lambda b, t: b.error[t] == _error(b, t), doc=doc)
     else:
@@ -32,12 +33,21 @@ def add_error(block: Any) -> None:
 
 
 def add_terms(block: Any) -> dict[str, Rule]:
-    """Add the terms that the controller has, and return their rules by name."""
+    """Add the states of the continuous terms, and return the terms' rules by name."""
+    if has_integral(block.config):
+        _add_integral(block)
+    if has_derivative(block.config):
+        _add_derivative(block)
+    return present_terms(block)
+
+
+def present_terms(block: Any) -> dict[str, Rule]:
+    """Return the rules of the terms that the controller has, by name."""
     rules: dict[str, Rule] = {"bias": lambda b, t: b.mv_ref[t], "proportional": proportional}
     if has_integral(block.config):
-        rules["integral"] = _add_integral(block)
+        rules["integral"] = lambda b, t: b.mv_integral_component[t]
     if has_derivative(block.config):
-        rules["derivative"] = _add_derivative(block)
+        rules["derivative"] = lambda b, t: b.gain_d[t] * b.derivative_term[t]
     if block._has("feedforward"):
         rules["feedforward"] = lambda b, t: b.feedforward[t]
     return rules
@@ -49,23 +59,32 @@ def other_terms(b: Any, t: float) -> Any:
 
 
 def acting_error(b: Any, t: float) -> Any:
-    """Return the error less the part within any deadband."""
+    """Return the error on which the proportional and integral terms act."""
+    return outside_deadband(b, b.error[t])
+
+
+def outside_deadband(b: Any, error: Any) -> Any:
+    """Return an error less the part within any deadband."""
     if not b._has("deadband"):
-        return b.error[t]
+        return error
     corner = _DEADBAND_CORNER * b.deadband + _TINY * b._pv_units
-    return b.error[t] - smooth_clip(b.error[t], -b.deadband, b.deadband, corner)
+    return error - smooth_clip(error, -b.deadband, b.deadband, corner)
 
 
 def proportional(b: Any, t: float) -> Any:
     """Return Kp * (e + (beta - 1) * r), which without a deadband is Kp * (beta * r - y)."""
-    withheld = (1 - b.setpoint_weight) * b.setpoint[t] if b._has("setpoint_weight") else 0
-    return b.gain_p[t] * (acting_error(b, t) - withheld)
+    return b.gain_p[t] * (acting_error(b, t) - withheld(b, b.setpoint[t]))
 
 
-def derivative_source(b: Any, t: float) -> Any:
+def withheld(b: Any, setpoint: Any) -> Any:
+    """Return the part of a setpoint that the proportional term does not see."""
+    return (1 - b.setpoint_weight) * setpoint if b._has("setpoint_weight") else 0
+
+
+def derivative_source(b: Any, t: float, setpoint: Any = None) -> Any:
     """Return gamma * r - y, the signal whose rate the derivative term acts on."""
     weight = b.derivative_weight if b._has("derivative_weight") else int(b.config.derivative_on_error)
-    return weight * b.setpoint[t] - b.process_var[t]
+    return weight * (b.setpoint[t] if setpoint is None else setpoint) - b.process_var[t]
 
 
 def filter_time(b: Any, t: float) -> Any:
@@ -78,7 +97,7 @@ def filter_time(b: Any, t: float) -> Any:
     return b.gain_d[t] / size * (b.gain_p[t] / size) / b.filter_n
 
 
-def _add_integral(block: Any) -> Rule:
+def _add_integral(block: Any) -> None:
     """Add the integral of Ki * e. It is in the output's units, so a change of Ki causes no bump."""
     block.mv_integral_component = Var(block.time, initialize=0, units=block._mv_units, doc="Integral term")
     block.mv_integral_component_dot = DerivativeVar(
@@ -88,11 +107,10 @@ def _add_integral(block: Any) -> Rule:
         units=block._mv_units / block.time_units,
         doc="Rate of the integral term",
     )
-    return lambda b, t: b.mv_integral_component[t]
 
 
-def _add_derivative(block: Any) -> Rule:
-    """Add Kd times the rate of the error, of minus the measurement, or of their weighted, filtered form."""
+def _add_derivative(block: Any) -> None:
+    """Add the rate of the error, of minus the measurement, or of their weighted, filtered form."""
     if _is_shaped(block):
         source = block.derivative_input = Var(
             block.time, initialize=0, units=block._pv_units, doc="Weighted error, after any filter"
@@ -110,7 +128,6 @@ def _add_derivative(block: Any) -> Rule:
     block.derivative_term[block.time.first()].fix(0)
     if _is_shaped(block):
         block.derivative_input_eqn = Constraint(block.time, rule=_filter, doc="Derivative filter")
-    return lambda b, t: b.gain_d[t] * b.derivative_term[t]
 
 
 def _is_shaped(block: Any) -> bool:

@@ -10,6 +10,7 @@ from pidflow.errors import SpecificationError
 from pidflow.gains import finite, positive
 from pidflow.sampled.advice import warn
 from pidflow.sampled.controller import SampledPID
+from pidflow.sampled.law import no_interval
 from pidflow.sampled.records import CascadeSample, Sample
 from pidflow.sampled.settings import not_negative, optional
 from pidflow.sampled.state import checked, exact, reading, stamped
@@ -93,7 +94,7 @@ class SampledCascade:
         setpoint: float,
         outer_measurement: float,
         inner_measurement: float,
-        dt: float,
+        dt: float | None = None,
         *,
         outer_rate: float | None = None,
         inner_rate: float | None = None,
@@ -102,9 +103,12 @@ class SampledCascade:
     ) -> CascadeSample:
         """Take one sample of the inner controller, after one of the outer if that is due.
 
-        `dt` is the time since the last call. Each rate and feedforward goes to its controller's `update`.
+        `dt` is the time since the last call, by default the inner controller's `sample_time`.
+        Each rate and feedforward goes to its controller's `update`.
         A call that is refused changes neither controller.
         """
+        if dt is None:
+            dt = self.inner.sample_time or no_interval()
         setpoint, dt = finite("setpoint", setpoint), positive("dt", dt)
         outer_measurement = finite("outer_measurement", outer_measurement)
         inner_measurement = finite("inner_measurement", inner_measurement)

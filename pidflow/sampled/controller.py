@@ -19,6 +19,7 @@ class SampledPID(Law):
 
     Args:
         gains: The gains, with the sign of the process gain.
+        sample_time: The time between samples, for an `update` that is given no `dt`.
         limits: The output's (lower, upper) limits; None for a side without one.
         bias: The output when every term is 0.
         form: "positional", or "velocity", which adds a move to the last limited output.
@@ -50,6 +51,7 @@ class SampledPID(Law):
         self,
         gains: Gains,
         *,
+        sample_time: float | None = None,
         limits: Pair | None = None,
         bias: float = 0.0,
         form: str = "positional",
@@ -67,6 +69,7 @@ class SampledPID(Law):
         deadband: float = 0.0,
     ) -> None:
         options = {
+            "sample_time": sample_time,
             "limits": limits,
             "bias": bias,
             "form": form,
@@ -94,6 +97,11 @@ class SampledPID(Law):
     def gains(self) -> Gains:
         """The gains. Change them with `retune`."""
         return self._settings.gains
+
+    @property
+    def sample_time(self) -> float | None:
+        """The time between samples that `update` assumes, if one was given."""
+        return self._settings.sample_time
 
     @property
     def limits(self) -> tuple[float, float]:

@@ -1,5 +1,7 @@
 """The arithmetic of one sample."""
 
+from typing import NoReturn
+
 from pidflow.errors import SpecificationError
 from pidflow.gains import finite, positive
 from pidflow.options import ControllerAntiwindupType
@@ -33,7 +35,7 @@ class Law:
         self,
         setpoint: float,
         measurement: float,
-        dt: float,
+        dt: float | None = None,
         *,
         rate: float | None = None,
         feedforward: float = 0.0,
@@ -44,7 +46,7 @@ class Law:
         Args:
             setpoint: The wanted value of the measurement.
             measurement: The measured value.
-            dt: The time since the last sample. At the first, the usual interval.
+            dt: The time since the last sample. At the first, the usual interval. By default, `sample_time`.
             rate: The error's rate of change, with `supplied_rate=True` only. At a constant setpoint it
                 is minus the measurement's.
             feedforward: A term added to the output before the limits.
@@ -56,6 +58,8 @@ class Law:
         """
         # A call costs a twentieth of a sample, so the usual path makes few and avoids min() and max().
         settings, memory = self._settings, self._memory
+        if dt is None:
+            dt = settings.sample_time or no_interval()
         if not type(setpoint) is type(measurement) is type(dt) is type(feedforward) is float:
             setpoint, measurement, dt, feedforward = _floats(setpoint, measurement, dt, feedforward)
         if not 0.0 < dt <= self._quiet_dt:
@@ -102,6 +106,13 @@ class Law:
     def _forget(self) -> None:
         bias = self._settings.bias
         self._memory = Memory(output=bias, accumulator=bias if self._settings.velocity else 0.0)
+
+
+def no_interval() -> NoReturn:
+    """Refuse a sample whose interval nobody gave."""
+    raise SpecificationError(
+        "The time since the last sample is unknown. Give dt=, or build the controller with sample_time=."
+    )
 
 
 def _floats(setpoint: float, measurement: float, dt: float, feedforward: float) -> tuple[float, ...]:

@@ -28,6 +28,7 @@ class Settings:
 
     options: dict[str, Any]
     gains: Gains
+    sample_time: float | None
     bias: float
     lower: float
     upper: float
@@ -78,6 +79,7 @@ def resolve(gains: Gains, given: dict[str, Any]) -> Settings:
     return Settings(
         options=options,
         gains=gains,
+        sample_time=options["sample_time"],
         bias=options["bias"],
         lower=lower,
         upper=upper,
@@ -221,6 +223,7 @@ def optional(check: Any) -> Any:
 
 #: Each option, with the function that turns what was given into plain data or refuses it.
 CHECKS = {
+    "sample_time": optional(positive),
     "limits": optional(_pair),
     "bias": finite,
     "form": lambda name, given: _choice(name, given, ("positional", "velocity")),
