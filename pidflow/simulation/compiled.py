@@ -120,8 +120,19 @@ class Compiled:
             undershoot = width**2 / (2 * (upper - lower))
             if undershoot > 1e-7 and not isinstance(loop.limit_tolerance, float):
                 bounds = bounds.copy()
-                bounds[:, self.lookup.positions(loop.output)] += [[-undershoot], [undershoot]]
+                bounds[:, np.union1d(self.lookup.positions(loop.output), self._passed_on)] += [
+                    [-undershoot],
+                    [undershoot],
+                ]
         return bounds
+
+    @cached_property
+    def _passed_on(self) -> Ints:
+        """The outputs of the signal blocks, which pass a controller's undershoot on to the plant."""
+        outputs = [
+            output for block in self.blocks if hasattr(type(block), "_outputs") for output in block._outputs
+        ]
+        return np.concatenate([np.zeros(0, dtype=np.intp), *map(self.lookup.positions, outputs)])
 
     def march(self, values: Floats, progress: Callable[[int], None] | None = None) -> Marched:
         """Solve the equalities, with the given values and decisions of `values`."""

@@ -16,9 +16,6 @@ from pidflow import DeadTime, Gains, Lag, PIDController, RateLimit, Selector, Sp
 
 ONE_TO_ONE = [(Lag, {"time_constant": 2}), (DeadTime, {"delay": 1.5}), (RateLimit, {"rate": 0.1})]
 each_block = pytest.mark.parametrize(("kind", "options"), ONE_TO_ONE, ids=["Lag", "DeadTime", "RateLimit"])
-UNDERSHOOT = pytest.mark.xfail(
-    raises=pidflow.SolveError, strict=True, reason="Bounds allow for undershoot only at the controller output"
-)
 
 
 def test_a_lag_trails_a_ramp_by_its_time_constant():
@@ -163,7 +160,7 @@ def test_a_chain_is_carried_over():
 
 
 @each_block
-@pytest.mark.parametrize("span", [1, 100, pytest.param(1e6, marks=UNDERSHOOT)])
+@pytest.mark.parametrize("span", [1, 100, 1e6])
 def test_a_saturated_controller_does_not_push_the_output_out_of_its_bounds(kind, options, span):
     m, blocks = actuated(
         [(kind, options)], horizon=40, setpoint=-span, limits=(0, span), antiwindup_type="none"

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+from support import random_extras
 from support.replay import law_error, replay
 from support.steam_cases import CASES, PRESSURE, build_case
 
@@ -63,12 +64,19 @@ def random_case(seed):
         }
         case["gain_d"] /= 10
     case["steps"] = [{"var": var, "time": int(time), "value": float(value)} for var, time, value in steps]
-    return case, law, pick("LG", "MIX")
+    phases = pick("LG", "MIX")
+    if bound != "NONE" and pick(True, False):
+        case["extras"] = [(extra, rng.integers(2**31)) for extra in random_extras.choose(rng)]
+    return case, law, phases
 
 
 def solve_and_check(case, law, phases="LG"):
-    """Solve from a cold start. Gives the largest errors: against CoolProp in Pa, and in the control law."""
+    """Solve from a cold start. Gives the largest errors: against CoolProp in Pa, and in the control law.
+
+    The law is recomputed only for a case with no extras. Those have tests of their own.
+    """
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*with a logistic bound", pidflow.PidflowWarning)
         result = pidflow.solve(build_case(case, law, phases), solver="bundled")
-    return np.abs(replay(case, result, law) - result[PRESSURE].to_numpy()).max(), law_error(case, result)
+    pressure_error = np.abs(replay(case, result, law) - result[PRESSURE].to_numpy()).max()
+    return pressure_error, 0.0 if case.get("extras") else law_error(case, result)

@@ -74,15 +74,20 @@ def build_plant(case, law="squared", phases="LG", controllers=pidflow):
 
     fs.feed = Arc(source=fs.valve_1.outlet, destination=fs.tank.inlet)
     fs.vent = Arc(source=fs.tank.outlet, destination=fs.valve_2.inlet)
-    fs.ctrl = controllers.PIDController(
-        process_var=volume.properties_out[:].pressure,
-        manipulated_var=fs.valve_1.valve_opening,
-        controller_type=controllers.ControllerType[case["controller_type"]],
-        mv_bound_type=controllers.ControllerMVBoundType[case["mv_bound_type"]],
-        antiwindup_type=controllers.ControllerAntiwindupType[case["antiwindup_type"]],
-        derivative_on_error=case["derivative_on_error"],
-        calculate_initial_integral=case["calculate_initial_integral"],
+    options = {
+        "process_var": volume.properties_out[:].pressure,
+        "manipulated_var": fs.valve_1.valve_opening,
+        "controller_type": controllers.ControllerType[case["controller_type"]],
+        "mv_bound_type": controllers.ControllerMVBoundType[case["mv_bound_type"]],
+        "antiwindup_type": controllers.ControllerAntiwindupType[case["antiwindup_type"]],
+        "derivative_on_error": case["derivative_on_error"],
+        "calculate_initial_integral": case["calculate_initial_integral"],
         **case.get("options", {}),
+    }
+    for extra, seed in case.get("extras", ()):
+        extra(fs, options, case, np.random.default_rng(seed))
+    fs.ctrl = controllers.PIDController(
+        **{name: given for name, given in options.items() if given is not None}
     )
     pyo.TransformationFactory("network.expand_arcs").apply_to(m)
     grid = {"nfe": case["nfe"], "wrt": fs.time, "scheme": case["scheme"]}
@@ -103,7 +108,7 @@ def build_plant(case, law="squared", phases="LG", controllers=pidflow):
     fs.fix_initial_conditions()
     for name, number in case.items():
         setting = fs.ctrl.component(name)
-        if setting is not None:
+        if setting is not None and fs.ctrl.component(f"{name}_eqn") is None:
             setting.fix(number) if setting.ctype is pyo.Var else setting.set_value(number)
     if fs.ctrl.component("derivative_term") is not None:
         fs.ctrl.derivative_term[fs.time.first()].fix(0)
@@ -124,7 +129,9 @@ def apply_steps(m, case):
 def build_case(case, law="squared", phases="LG"):
     """The closed loop with its steps, and no initialisation."""
     m = build_plant(case, law, phases)
-    m.fs.ctrl.close_loop()
+    for block in m.fs.component_objects(pyo.Block, descend_into=False):
+        if hasattr(block, "close_loop"):
+            block.close_loop()
     apply_steps(m, case)
     return m
 
