@@ -15,7 +15,7 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from pidflow import inputs
+    from pidflow import inputs, rules
     from pidflow.blocks.controller import PIDController
     from pidflow.blocks.dead_time import DeadTime
     from pidflow.blocks.lag import Lag
@@ -30,6 +30,12 @@ if TYPE_CHECKING:
     from pidflow.simulation.grid import grid_error
     from pidflow.simulation.simulation import Simulation
     from pidflow.simulation.solve import solve
+    from pidflow.tuning.identify import identify
+    from pidflow.tuning.linearize import linearize
+    from pidflow.tuning.margins import Margins, margins
+    from pidflow.tuning.process import ProcessModel
+    from pidflow.tuning.tune import tune
+    from pidflow.tuning.tuned import Tuning
 
 _MODULE_OF = {
     "ControllerAntiwindupType": "options",
@@ -48,9 +54,16 @@ _MODULE_OF = {
     "SplitRange": "blocks.split_range",
     "grid_error": "simulation.grid",
     "solve": "simulation.solve",
+    "tune": "tuning.tune",
+    "Tuning": "tuning.tuned",
+    "ProcessModel": "tuning.process",
+    "margins": "tuning.margins",
+    "Margins": "tuning.margins",
+    "identify": "tuning.identify",
+    "linearize": "tuning.linearize",
     "use_bundled_ipopt": "engine.plugin",
 }
-_SUBMODULES = ("inputs",)
+_SUBMODULES = ("inputs", "rules")
 
 __all__ = [
     "ControllerAntiwindupType",
@@ -60,9 +73,11 @@ __all__ = [
     "DeadTime",
     "Gains",
     "Lag",
+    "Margins",
     "PIDController",
     "PidflowError",
     "PidflowWarning",
+    "ProcessModel",
     "RateLimit",
     "Result",
     "SampledCascade",
@@ -72,9 +87,15 @@ __all__ = [
     "SolveError",
     "SpecificationError",
     "SplitRange",
+    "Tuning",
     "grid_error",
+    "identify",
     "inputs",
+    "linearize",
+    "margins",
+    "rules",
     "solve",
+    "tune",
     "use_bundled_ipopt",
 ]
 

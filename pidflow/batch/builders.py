@@ -51,6 +51,12 @@ class Flowsheet:
             )
         return model
 
+    def takes(self, argument: str) -> bool:
+        """Whether the file's `build()` has an argument of this name."""
+        with self._locating_errors():
+            module = self._import()
+        return argument in inspect.signature(self._builder(module, {})).parameters
+
     def _import(self) -> types.ModuleType:
         if self.is_shipped:
             return importlib.import_module(f"{_SHIPPED_PACKAGE}.{self.path.stem}")

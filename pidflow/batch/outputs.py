@@ -4,6 +4,7 @@ import io
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+from matplotlib.figure import Figure
 
 from pidflow.batch.files import write_atomically
 from pidflow.results.result import Result
@@ -13,7 +14,7 @@ def save(result: Result, folder: Path, name: str, *, plot_format: str = "png") -
     """Write `name`.csv and, if there is a loop to draw, a plot. Returns their paths."""
     contents = {folder / f"{name}.csv": _csv(result)}
     if not result.metrics().empty:
-        contents[folder / f"{name}.{plot_format}"] = _picture(result, name, plot_format)
+        contents[folder / f"{name}.{plot_format}"] = picture(result.plot(title=name), plot_format)
     write_atomically(contents)
     return list(contents)
 
@@ -24,11 +25,11 @@ def _csv(result: Result) -> bytes:
     return frame.rename(columns=headings).to_csv(index_label=headings["time"]).encode()
 
 
-def _picture(result: Result, title: str, plot_format: str) -> bytes:
-    figure = result.plot(title=title)
+def picture(figure: Figure, plot_format: str) -> bytes:
+    """The contents of a figure's file. The figure is closed."""
     try:
-        picture = io.BytesIO()
-        figure.savefig(picture, format=plot_format, dpi=120)
-        return picture.getvalue()
+        file = io.BytesIO()
+        figure.savefig(file, format=plot_format, dpi=120)
+        return file.getvalue()
     finally:
         plt.close(figure)

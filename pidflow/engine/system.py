@@ -62,7 +62,7 @@ class System:
             raise SpecificationError(f"The model has several objectives: {names}. Deactivate all but one.")
         for objective in objectives:
             self.sense = int(objective.sense)
-            for term in _terms(objective.expr):
+            for term in split_sum(objective.expr):
                 yield self._row(_OBJECTIVE, term, 0, objective)
 
     def _constraint_rows(self, constraints: Iterable[Any]) -> Iterator[Row]:
@@ -176,7 +176,7 @@ def _limits(bound: Any, infinity: float) -> bool:
     return bound is not None and (is_potentially_variable(bound) or value(bound, exception=False) != infinity)
 
 
-def _terms(expression: Any) -> Iterator[Any]:
+def split_sum(expression: Any) -> Iterator[Any]:
     """Split a sum, so that its terms share patterns. One that occurs again is left whole."""
     pending, opened = [expression], set()
     while pending:

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -75,6 +76,27 @@ def draw(
     figure.align_ylabels()
     if title:
         figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def draw_comparison(time: Array, time_unit: str, runs: dict[str, _Loops]) -> Figure:
+    """A figure with two panels for each loop, and in them a curve for each run of the same loops."""
+    groups = [
+        [replace(loop, name=f"[{label}]") for label, loop in zip(runs, loops, strict=True)]
+        for loops in zip(*runs.values(), strict=True)
+    ]
+    size = (_WIDTH, _MARGIN + _PANEL_HEIGHT * 2 * len(groups))
+    figure = plt.figure(figsize=size, layout="constrained", FigureClass=_ShownOnce)
+    panels = figure.subplots(2 * len(groups), sharex=True).reshape(-1, 2)
+    for (top, bottom), group, loop in zip(panels, groups, next(iter(runs.values())), strict=True):
+        _draw_measurement(top, time, group)
+        _draw_output(bottom, time, group)
+        _label(top, loop.name, loop.measurement.unit, "measurement")
+        for panel in (top, bottom):
+            if panel.get_legend_handles_labels()[0]:
+                _legend_above(panel)
+    panels[-1, -1].set(xlim=(time[0], time[-1]), xlabel=_with_unit("time", time_unit))
+    figure.align_ylabels()
     return figure
 
 

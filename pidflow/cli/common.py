@@ -1,0 +1,59 @@
+"""What the commands share: their options, their messages and their exit codes."""
+
+import json
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import click
+
+import pidflow
+
+BAD_INPUT = 2
+NO_CONVERGENCE = 3
+
+out_option = click.option(
+    "-o",
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    default="results",
+    show_default=True,
+    help="The folder for the files.",
+)
+format_option = click.option(
+    "--format",
+    "plot_format",
+    type=click.Choice(["png", "pdf", "svg"], case_sensitive=False),
+    default="png",
+    show_default=True,
+    help="The file type of plots.",
+)
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of tables.")
+nfe_option = click.option(
+    "--nfe", type=click.IntRange(min=1), metavar="N", help="The number of time steps, for build()."
+)
+
+
+@contextmanager
+def plain_messages() -> Iterator[None]:
+    """Show errors and warnings without Python's source lines, and exit with the error's code."""
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        click.echo(f"Warning: {message}", err=True)
+
+    # Plots go to files: do not look for a window system.
+    os.environ["MPLBACKEND"] = "agg"
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        try:
+            yield
+        except pidflow.PidflowError as error:
+            click.echo(f"Error: {error}", err=True)
+            raise SystemExit(NO_CONVERGENCE if isinstance(error, pidflow.SolveError) else BAD_INPUT) from None
+
+
+def echo_json(data: Any) -> None:
+    click.echo(json.dumps(data, indent=2, allow_nan=False))

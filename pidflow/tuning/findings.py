@@ -1,0 +1,79 @@
+"""Says what holds a tuning back: the active constraints, or those that cannot be met."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+from pidflow.errors import PidflowWarning, SolveError, SpecificationError
+from pidflow.simulation.layout import listing
+from pidflow.tuning.decisions import REACH
+from pidflow.tuning.program import FEASIBLE, Program, Trial
+
+#: A constraint's row, or a variable's distance from its bound, is active within this.
+ACTIVE = 2e-4
+
+
+def active_bounds(program: Program, trial: Trial) -> Iterator[tuple[str, bool, bool]]:
+    """Each bound that a free variable is on: its text, whether the user gave it, and whether it is the upper."""
+    decisions = program.decisions
+    for coordinate, variable, ends in zip(
+        decisions.coordinates, trial.variables, decisions.bounds.T, strict=True
+    ):
+        for side, end in enumerate(ends.tolist()):
+            if ends[0] < ends[1] and abs(variable - end) < ACTIVE:
+                sign = (
+                    1
+                    if coordinate.name in ("ti", "td")
+                    else decisions.signs[coordinate.gain_set, coordinate.term]
+                )
+                relation = ("<=", ">=")[bool(side) != (sign > 0)]
+                text = f"{decisions.sets[coordinate.gain_set].label}: {coordinate.name} {relation} {sign * np.exp(end):.6g}"
+                yield text, coordinate.is_bounded[side], bool(side) != (coordinate.name == "ti")
+
+
+def active_constraints(program: Program, trial: Trial) -> list[str]:
+    """The constraints and the user's bounds that hold with equality."""
+    labels = [label for label, rows in trial.constraints if abs(rows.max(initial=-1)) <= ACTIVE]
+    return [
+        *dict.fromkeys(labels),
+        *(text for text, is_given, _ in active_bounds(program, trial) if is_given),
+    ]
+
+
+def warn_of_runaway(program: Program, trial: Trial) -> None:
+    for text, is_given, is_stronger in active_bounds(program, trial):
+        if is_stronger and not is_given:
+            warnings.warn(
+                f"The cost falls for as long as a gain grows, and the search stopped at {text}, {REACH:g} times "
+                "its start. Limit it with bounds=, max_sensitivity= or mv_weight=.",
+                PidflowWarning,
+                stacklevel=3,
+            )
+
+
+def infeasible_error(program: Program, trial: Trial) -> SpecificationError:
+    broken = {label: rows.max() for label, rows in trial.constraints if rows.max(initial=0) > FEASIBLE}
+    lines = [f"{label} (missed by {excess:.2%})" for label, excess in broken.items()]
+    fixed = (program.decisions.bounds[0] == program.decisions.bounds[1]).any()
+    tight = [label for label in active_constraints(program, trial) if label not in broken]
+    tight += ["the gains that bounds fixes"] * bool(fixed)
+    against = f"\nThese stand in the way:{listing(tight)}" if tight else ""
+    return SpecificationError(
+        f"No gains were found that meet:{listing(lines)}{against}\nRelax one of them, or change the plant."
+    )
+
+
+def no_start_error(program: Program) -> Exception:
+    decisions = program.decisions
+    if not program.conditions:
+        return SolveError("The model has no solution at its gains or at lower ones. See what solve() says.")
+    signs = {
+        s.controller.name: "positive" if row.sum() > 0 else "negative"
+        for s, row in zip(decisions.sets, decisions.signs, strict=True)
+    }
+    tried = ", ".join(f"{sign} for {name}" for name, sign in signs.items())
+    return SpecificationError(
+        f"No gains were found that make the loop stable, as Ms <= {program.max_sensitivity:g} needs. Those "
+        f"tried were {tried}, like the model's. Check that sign, widen any bounds, or lower min_dead_time."
+    )
