@@ -3,7 +3,6 @@
 import re
 import sys
 from contextlib import redirect_stdout
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -95,7 +94,7 @@ def tune(
     # Whatever the flowsheet prints must not mix with the JSON.
     with redirect_stdout(sys.stderr if as_json else sys.stdout):
         model = found.build() if nfe is None else found.build(nfe=nfe)
-        build = None if no_grid_check or not found.takes("nfe") else partial(found.build, nfe=nfe)
+        build = None if no_grid_check or not found.takes("nfe") else found.build
         tuning = pidflow.tune(model, list(controllers) or None, build=build, **options)
 
     from pidflow.batch.outputs import picture
@@ -103,7 +102,9 @@ def tune(
     pictures = {out / f"{found.name}-tuning.{plot_format}": picture(tuning.plot(), plot_format)}
     for label, margins in tuning._margins_if_any().items():
         loop = re.sub(r"\W+", "-", label).strip("-")
-        pictures[out / f"{found.name}-nyquist-{loop}.{plot_format}"] = picture(margins.nyquist(), plot_format)
+        pictures[out / f"{found.name}-nyquist-{loop}.{plot_format}"] = picture(
+            margins.plot_nyquist(), plot_format
+        )
     files.write_atomically(pictures)
     if as_json:
         echo_json({**tuning.to_dict(), "files": list(map(str, pictures))})

@@ -89,7 +89,7 @@ def _simultaneous(
     compiled: Compiled, marched: Marched, choices: list[solvers.Choice], options: Mapping[str, Any], tee: bool
 ) -> tuple[Floats, str, int | None]:
     """The first verified solution that one of the solvers finds, its name and its iterations."""
-    start, optimising = _filled(compiled, marched), bool(compiled.decisions.any())
+    start, optimising = filled(compiled, marched), bool(compiled.decisions.any())
     if not optimising:
         failure.require_inequalities_hold(compiled, start)
     for choice in choices:
@@ -117,7 +117,7 @@ def _simultaneous(
     )
 
 
-def _filled(compiled: Compiled, marched: Marched) -> Floats:
+def filled(compiled: Compiled, marched: Marched) -> Floats:
     """The marched values, with the last that were solved carried on to any that were not."""
     values = marched.values.copy()
     if marched.failure is not None:

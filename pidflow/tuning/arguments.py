@@ -9,7 +9,7 @@ from pyomo.environ import Objective, is_potentially_variable
 from pidflow.blocks.messages import suggestion
 from pidflow.engine.arrays import Floats
 from pidflow.errors import SpecificationError
-from pidflow.gains import finite
+from pidflow.gains import Gains, finite
 from pidflow.sampled.settings import not_negative
 from pidflow.simulation.compiled import Compiled
 from pidflow.tuning.cost import METRICS
@@ -41,7 +41,8 @@ def checked_objective(given: Any) -> Any:
         or not is_potentially_variable(given)
     ):
         raise SpecificationError(
-            f"objective must be 'iae', 'ise', 'itae', or one Pyomo expression of the model's variables; got {given!s:.60}."
+            "objective must be 'iae', 'ise', 'itae', or one Pyomo expression of the model's variables; "
+            f"got {given!s:.60}."
         )
     return given
 
@@ -49,7 +50,7 @@ def checked_objective(given: Any) -> Any:
 def chosen_controllers(compiled: Compiled, given: Any) -> list[Any]:
     closed = {controller.name: controller for controller in compiled.controllers}
     if not closed:
-        raise SpecificationError("The model has no closed loop to tune. Call close_loop() on its controller.")
+        raise SpecificationError("The model has no closed loop. Call close_loop() on its controller.")
     chosen = list(closed) if given is None else given if isinstance(given, list | tuple) else [given]
     members = [m for c in chosen for m in (c.values() if getattr(c, "is_indexed", bool)() else [c])]
     names = dict.fromkeys(str(getattr(member, "name", member)) for member in members)
@@ -59,6 +60,15 @@ def chosen_controllers(compiled: Compiled, given: Any) -> list[Any]:
                 f"{name} is not a controller whose loop is closed. {suggestion(name, closed)}"
             )
     return [closed[name] for name in names]
+
+
+def one_controller(compiled: Compiled, given: Any) -> Any:
+    if isinstance(given, Gains):
+        raise SpecificationError("With a flowsheet, give the controller block, and other gains as gains=.")
+    chosen = chosen_controllers(compiled, given)
+    if len(chosen) > 1:
+        raise SpecificationError(f"Give one of the controllers: {', '.join(c.name for c in chosen)}.")
+    return chosen[0]
 
 
 def travel_weights(compiled: Compiled, tuned: list[Any], given: Any) -> dict[str, float]:
@@ -80,8 +90,8 @@ def require_an_upset(compiled: Compiled, weights: dict[str, float], solutions: l
             ):
                 return
     raise SpecificationError(
-        f"Nothing moves {', '.join(weights)} off the setpoint, so all gains cost the same. Step the setpoint or "
-        "a disturbance with pidflow.inputs.step(), or give scenarios=."
+        f"Nothing moves {', '.join(weights)} off the setpoint, so all gains cost the same. Step the setpoint "
+        "or a disturbance with pidflow.inputs.step(), or give scenarios=."
     )
 
 

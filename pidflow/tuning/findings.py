@@ -8,6 +8,7 @@ import numpy as np
 from pidflow.errors import PidflowWarning, SolveError, SpecificationError
 from pidflow.simulation.layout import listing
 from pidflow.tuning.decisions import REACH
+from pidflow.tuning.gain_bounds import TIMES
 from pidflow.tuning.program import FEASIBLE, Program, Trial
 
 #: A constraint's row, or a variable's distance from its bound, is active within this.
@@ -15,7 +16,7 @@ ACTIVE = 2e-4
 
 
 def active_bounds(program: Program, trial: Trial) -> Iterator[tuple[str, bool, bool]]:
-    """Each bound that a free variable is on: its text, whether the user gave it, and whether it is the upper."""
+    """Each bound that is reached: its text, whether the user gave it, and whether it caps a gain."""
     decisions = program.decisions
     for coordinate, variable, ends in zip(
         decisions.coordinates, trial.variables, decisions.bounds.T, strict=True
@@ -23,12 +24,11 @@ def active_bounds(program: Program, trial: Trial) -> Iterator[tuple[str, bool, b
         for side, end in enumerate(ends.tolist()):
             if ends[0] < ends[1] and abs(variable - end) < ACTIVE:
                 sign = (
-                    1
-                    if coordinate.name in ("ti", "td")
-                    else decisions.signs[coordinate.gain_set, coordinate.term]
+                    1 if coordinate.name in TIMES else decisions.signs[coordinate.gain_set, coordinate.term]
                 )
-                relation = ("<=", ">=")[bool(side) != (sign > 0)]
-                text = f"{decisions.sets[coordinate.gain_set].label}: {coordinate.name} {relation} {sign * np.exp(end):.6g}"
+                relation = ("<=", ">=")[bool(side) != bool(sign > 0)]
+                label = decisions.sets[coordinate.gain_set].label
+                text = f"{label}: {coordinate.name} {relation} {sign * np.exp(end):.6g}"
                 yield text, coordinate.is_bounded[side], bool(side) != (coordinate.name == "ti")
 
 
@@ -45,8 +45,8 @@ def warn_of_runaway(program: Program, trial: Trial) -> None:
     for text, is_given, is_stronger in active_bounds(program, trial):
         if is_stronger and not is_given:
             warnings.warn(
-                f"The cost falls for as long as a gain grows, and the search stopped at {text}, {REACH:g} times "
-                "its start. Limit it with bounds=, max_sensitivity= or mv_weight=.",
+                f"The cost falls for as long as a gain grows, and the search stopped at {text}, "
+                f"{REACH:g} times its start. Limit it with bounds=, max_sensitivity= or mv_weight=.",
                 PidflowWarning,
                 stacklevel=3,
             )

@@ -1,8 +1,4 @@
-"""A plant as a loop sees it, and the controller's frequency response.
-
-`pidflow.tuning.margins.loop_margins(plant, gains, *, filter_n, filter_time, sample_time, integration)`
-makes a `Margins` from any `Plant`.
-"""
+"""A plant as a loop sees it, and the controller's frequency response."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,7 +18,7 @@ Complex = NDArray[np.complex128]
 # A pole with less damping than this is on the imaginary axis.
 _UNDAMPED = 1e-9
 # The weight of this sample's error, against the last one's, in the integral that acts now.
-_WEIGHT_NOW = {"backward": 1.0, "forward": 0.0, "trapezoid": 0.5}
+WEIGHT_NOW = {"backward": 1.0, "forward": 0.0, "trapezoid": 0.5}
 
 
 class Plant(Protocol):
@@ -34,8 +30,8 @@ class Plant(Protocol):
     def response(self, s: Complex) -> Complex:
         """Return G at each point of a 1-D array, delays included.
 
-        The points are on the imaginary axis, or just left of it where they pass a pole. There are a
-        few thousand, up to 1e4 times the highest corner, and some 200 times as many with a sample time.
+        The points are on the imaginary axis, or just left of it where they pass a pole. Under a sampled
+        controller it includes the hold, except in a `ProcessPlant`.
         """
 
     @property
@@ -123,7 +119,7 @@ class Controller:
     @property
     def weight_now(self) -> float:
         """The share of a sample's increment of the integral that acts in that sample."""
-        return _WEIGHT_NOW[self.integration]
+        return WEIGHT_NOW[self.integration]
 
     def terms(self, s: Complex) -> tuple[Complex, Complex]:
         """Return what ki and kd multiply: 1/s and s/(filter_time*s + 1), or their sampled forms."""

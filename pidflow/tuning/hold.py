@@ -9,13 +9,12 @@ from scipy.linalg import expm, matrix_balance
 from pidflow.tuning.frequency import Complex, Plant, ProcessPlant, Real
 
 _ALIASES = 128
+_AT_ONCE = 32
 
 
 def held_response(plant: Plant, sample_time: float) -> Callable[[Complex], Complex]:
     """Return the function that gives the discrete transfer function at z = exp(s * sample_time)."""
-    if isinstance(plant, ProcessPlant):
-        return _exact(plant, sample_time)
-    return _by_aliases(plant, sample_time)
+    return _exact(plant, sample_time) if isinstance(plant, ProcessPlant) else plant.response
 
 
 def realize(nums: Sequence[Sequence[float]], den: Sequence[float]) -> tuple[Real, Real, Real, Real]:
@@ -62,8 +61,8 @@ def _exact(plant: ProcessPlant, h: float) -> Callable[[Complex], Complex]:
     return response
 
 
-def _by_aliases(plant: Plant, h: float) -> Callable[[Complex], Complex]:
-    """Sum the response over the frequencies that sampling folds onto each one.
+def by_aliases(continuous: Callable[[Complex], Complex], h: float) -> Callable[[Complex], Complex]:
+    """Sum a response, whose last axis is the point, over the frequencies that sampling folds onto each.
 
     Cut off sharply, the sum would converge slowly, and to the middle of any jump at a sample. So
     it is tapered, which blurs the output over a small part of a sample, and the value at the
@@ -75,7 +74,10 @@ def _by_aliases(plant: Plant, h: float) -> Callable[[Complex], Complex]:
     def response(s: Complex) -> Complex:
         folded = s[:, None] + shifts
         weights = np.exp((blur * folded) ** 2 / 2) * (1 - (-np.expm1(-4.5 * blur * folded)) ** 3)
-        terms = plant.response(folded.ravel()).reshape(folded.shape) * weights / folded
-        return -np.expm1(-h * s) / h * terms.sum(axis=1)
+        terms = continuous(folded.ravel())
+        terms = terms.reshape(*terms.shape[:-1], *folded.shape) * (weights / folded)
+        return -np.expm1(-h * s) / h * terms.sum(axis=-1)
 
-    return response
+    return lambda s: np.concatenate(
+        [response(s[i : i + _AT_ONCE]) for i in range(0, len(s), _AT_ONCE)], axis=-1
+    )

@@ -60,13 +60,14 @@ class Margins:
             self.phase_margin = math.degrees(abs(angles[nearest])) * (1 if self.stable else -1)
             self.gain_crossover = float(crossovers[nearest])
 
-        self.delay_margin = 0.0
+        self.delay_margin, self._peak_frequency = 0.0, math.nan
         self.max_sensitivity = self.max_complementary_sensitivity = math.inf
         if self.stable:
             # A continuous loop whose gain never falls below 1 bears no delay at all.
             if controller.sample_time or abs(curve.values[-1]) < 1 - 1e-7:
                 self.delay_margin = float(np.min(angles % math.tau / crossovers, initial=math.inf))
-            self.max_sensitivity = _rounded_to_one(curve.peak(lambda loop: 1 / np.abs(1 + loop))[0])
+            peak, self._peak_frequency = curve.peak(lambda loop: 1 / np.abs(1 + loop))
+            self.max_sensitivity = _rounded_to_one(peak)
             peak = curve.peak(lambda loop: np.abs(loop / (1 + loop)))[0]
             self.max_complementary_sensitivity = _rounded_to_one(peak)
 
@@ -163,6 +164,7 @@ def margins(
     integration: str | None = None,
     min_dead_time: float = 0.0,
     at: Any = None,
+    open_loops: Any = (),
 ) -> Margins:
     """Return the stability and the margins of a loop, with exact dead time.
 
@@ -177,7 +179,8 @@ def margins(
         sample_time: The controller is sampled at this interval, and its output is held.
         integration: A sampled controller's rule: "backward" (the default), "forward" or "trapezoid".
         min_dead_time: Dead time is added to the loop until it has this much.
-        at: In a Pyomo model, the operating point.
+        at: In a Pyomo model, the time at which to linearise. By default, at rest at the final inputs.
+        open_loops: In a Pyomo model, other controllers to take as being in manual.
 
     Example:
         >>> round(margins(ProcessModel.integrating(1, dead_time=1), Gains(0.5)).gain_margin, 4)
@@ -191,22 +194,21 @@ def margins(
         from pidflow.tuning.loops import flowsheet_margins
 
         return flowsheet_margins(
-            process, controller, gains=gains, at=at, min_dead_time=min_dead_time, **options
+            process,
+            controller,
+            gains=gains,
+            at=at,
+            open_loops=open_loops,
+            min_dead_time=min_dead_time,
+            **options,
         )
     model = as_process(process)
-    if at is not None:
-        raise SpecificationError(
-            "at= picks a flowsheet's operating point. A linear process has no need of one."
-        )
+    if at is not None or open_loops:
+        raise SpecificationError("at= and open_loops= are for a flowsheet. A linear process needs neither.")
     if controller is not None and gains is not None:
         raise SpecificationError("The gains are given twice: as the second argument and as gains=. Give one.")
     model = ProcessModel(model.num, model.den, max(model.dead_time, min_dead_time))
-    return loop_margins(ProcessPlant(model), controller if gains is None else gains, **options)
-
-
-def loop_margins(plant: Plant, gains: Gains, **options: Any) -> Margins:
-    """Return the margins of any `Plant`. The options are those of `Controller.checked`."""
-    return Margins(plant, Controller.checked(gains, **options))
+    return Margins(ProcessPlant(model), Controller.checked(controller if gains is None else gains, **options))
 
 
 def ultimate(plant: Plant, like: Controller) -> tuple[float, float]:

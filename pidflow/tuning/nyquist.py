@@ -74,8 +74,8 @@ class Curve:
         depth = self._detours - np.abs(frequencies[:, None] - self._poles)
         return 1j * frequencies - depth.max(axis=1, initial=0.0)
 
-    def is_stable(self, values: Complex) -> np.ndarray:
-        """Apply Nyquist's criterion to each row of values of L at `frequencies`."""
+    def _count(self, values: Complex) -> tuple[np.ndarray, np.ndarray]:
+        """The closed loop's unstable poles, and the power of s by which 1 + L grows."""
         distance = np.abs(1 + values)
         turned = np.angle((1 + values[..., 1:]) * np.conj(1 + values[..., :-1])).sum(axis=-1)
         growth = np.zeros(turned.shape)
@@ -83,7 +83,16 @@ class Curve:
             # If 1 + L grows as a power of s, it turns on the contour's large arc too.
             rise = np.maximum(distance[..., -1], _FLOOR) / np.maximum(distance[..., -2], _FLOOR)
             growth = np.round(np.log(rise) / np.log(self.frequencies[-1] / self.frequencies[-2]))
-        unstable = np.round(self.open_loop_poles - turned / math.pi + growth / 2)
+        return np.round(self.open_loop_poles - turned / math.pi + growth / 2), growth
+
+    @property
+    def unstable_poles(self) -> int:
+        """How many poles of the closed loop are on or right of the imaginary axis."""
+        return int(self._count(self.values)[0])
+
+    def is_stable(self, values: Complex) -> np.ndarray:
+        """Apply Nyquist's criterion to each row of values of L at `frequencies`."""
+        (unstable, growth), distance = self._count(values), np.abs(1 + values)
         circles = (np.abs(values[..., self.spins]) > 1 - _TOUCHING).any(axis=-1)
         return (unstable == 0) & (growth >= 0) & ~circles & (distance.min(axis=-1) > _TOUCHING)
 

@@ -76,10 +76,8 @@ class Trial:
         self.peak = 1.0
         for condition in program.conditions:
             sensitivity = condition.sensitivity(self.gains)
-            self.peak, excess = (
-                max(self.peak, sensitivity.max()),
-                sensitivity / program.allowed_sensitivity - 1,
-            )
+            self.peak = max(self.peak, *map(np.max, sensitivity))
+            excess = (sizes / program.allowed_sensitivity - 1 for sizes in sensitivity)
             labels = (f"{label}: Ms <= {program.max_sensitivity:g}" for label in condition.labels)
             self.constraints += zip(labels, excess, strict=True)
         for scenario, solution in zip(program.scenarios, solutions, strict=True):
@@ -104,7 +102,7 @@ class Trial:
         program, n = self._program, len(self.variables)
         gain_slopes = program.decisions.gain_slopes(self.variables)
         rows = [
-            condition.slopes(self.gains, gain_slopes).reshape(-1, n) / program.allowed_sensitivity
+            condition.slopes(self.gains, gain_slopes) / program.allowed_sensitivity
             for condition in program.conditions
         ]
         given, costs = np.zeros((len(self.solutions[0]), n)), []

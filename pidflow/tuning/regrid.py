@@ -1,5 +1,6 @@
 """Checks a tuning on a finer grid, where backward differences damp less."""
 
+import inspect
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,6 @@ from pidflow.engine.arrays import Floats, Ints
 from pidflow.errors import PidflowWarning, SpecificationError
 from pidflow.progress import Progress
 from pidflow.simulation.compiled import Compiled
-from pidflow.simulation.grid import default_nfe
 from pidflow.simulation.solve import compile_and_march
 from pidflow.simulation.specification import warnings_only_if
 from pidflow.tuning.cost import Cost
@@ -18,7 +18,7 @@ from pidflow.tuning.demands import Inequalities, Overshoot, compile_inequalities
 from pidflow.tuning.program import Program, Trial
 
 REFINEMENT = 4
-#: The optimum leaned on the grid if the finer one raises its cost by this share, or breaks a constraint by that.
+#: The optimum leaned on the grid if a finer one raises its cost, or breaks a constraint, by these shares.
 _COSTLIER, _BROKEN = 0.1, 0.01
 
 
@@ -26,7 +26,13 @@ class FinerGrid:
     """The model again, with more elements."""
 
     def __init__(self, program: Program, build: Callable[..., Any]) -> None:
-        default_nfe(build)
+        try:
+            inspect.signature(build).bind(nfe=1)
+        except (TypeError, ValueError):
+            raise SpecificationError(
+                "build must be a function such as build(*, nfe=30), which returns the model on a grid of nfe "
+                f"elements; got {build!r:.60}."
+            ) from None
         self._program, coarse = program, program.compiled
         self.nfe = REFINEMENT * int(coarse.layout.stage_of_point[-1])
         with warnings_only_if(False):
@@ -52,7 +58,7 @@ class FinerGrid:
             )
         if names:
             raise SpecificationError(
-                f"build() gives another model than the one being tuned: they differ in {', '.join(names[:5])}. "
+                f"build() gives another model than the one being tuned, unlike in {', '.join(names[:5])}. "
                 "Give it the same arguments, as with functools.partial, and make every change inside it."
             )
 
@@ -93,8 +99,8 @@ class FinerGrid:
 
     def _warn(self, finding: str) -> None:
         warnings.warn(
-            f"The optimum leaned on the time grid: with nfe={self.nfe} and the tuned gains, {finding}. Tune on "
-            "a finer grid, or lower max_sensitivity.",
+            f"The optimum leaned on the time grid: with nfe={self.nfe} and the tuned gains, {finding}. "
+            "Tune on a finer grid, or lower max_sensitivity.",
             PidflowWarning,
             stacklevel=4,
         )

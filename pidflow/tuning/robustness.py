@@ -11,6 +11,7 @@ from pidflow.gains import Gains
 from pidflow.simulation.compiled import Compiled
 from pidflow.tuning.decisions import Decisions
 from pidflow.tuning.loops import LinearLoops
+from pidflow.tuning.margins import Margins
 from pidflow.tuning.scenario import Scenario
 
 _MOST_PLATEAUS = 20
@@ -21,40 +22,55 @@ class Condition:
 
     def __init__(self, loops: LinearLoops, mix: dict[str, Floats], where: str) -> None:
         self.loops, self._mix = loops, mix
-        self.labels = [check.label + where for check in loops.checks]
+        self.labels = [check.circuit.label + where for check in loops.checks]
 
     def gains(self, table: Floats) -> dict[str, Gains]:
         """Each controller's gains, from a row for each gain set."""
         return {name: Gains(*(shares @ table).tolist()) for name, shares in self._mix.items()}
 
-    def sensitivity(self, table: Floats) -> Floats:
-        """|S|, with a row for each label and a column for each frequency."""
-        return self.loops.sensitivity(self.gains(table))
+    def sensitivity(self, table: Floats) -> list[Floats]:
+        """|S| over frequency, for each label."""
+        gains = self.gains(table)
+        return [check.sensitivity(gains) for check in self.loops.checks]
+
+    def peak(self, table: Floats) -> float:
+        return max(sizes.max() for sizes in self.sensitivity(table))
 
     def slopes(self, table: Floats, gain_slopes: Floats) -> Floats:
-        """The derivative of |S| by each variable."""
-        gradient = self.loops.sensitivity_gradient(self.gains(table))
-        return sum(
-            gradient[name] @ np.tensordot(shares, gain_slopes, 1) for name, shares in self._mix.items()
+        """The derivative of every |S|, in rows, by each variable."""
+        gains = self.gains(table)
+        by_variable = {name: np.tensordot(shares, gain_slopes, 1) for name, shares in self._mix.items()}
+        return np.vstack(
+            [
+                sum(slopes @ by_variable[name] for name, slopes in check.slopes(gains).items())
+                for check in self.loops.checks
+            ]
         )
 
     def is_stable(self, table: Floats) -> bool:
-        return self.loops.is_stable(self.gains(table))
+        gains = self.gains(table)
+        return all(check.circuit.is_stable(gains) for check in self.loops.checks)
 
-    def margins(self, table: Floats) -> dict[str, Any]:
-        return dict(zip(self.labels, self.loops.margins(self.gains(table)).values(), strict=True))
+    def margins(self, table: Floats) -> dict[str, Margins]:
+        gains = self.gains(table)
+        return {k: c.circuit.margins(gains) for k, c in zip(self.labels, self.loops.checks, strict=True)}
+
+    def refine(self, table: Floats, limit: float) -> bool:
+        """Add frequencies round any peak above the limit that the grid missed. Tell whether there was one."""
+        missed = False
+        for check, exact in zip(self.loops.checks, self.margins(table).values(), strict=True):
+            if exact.stable and exact.max_sensitivity > limit:
+                check.add_frequencies(exact._peak_frequency * (1 + np.linspace(-1, 1, 41) ** 3 / 4))
+                missed = True
+        return missed
 
 
 class Robustness:
     """Makes the conditions of a tuning."""
 
     def __init__(self, compiled: Compiled, decisions: Decisions, at: Any, min_dead_time: float) -> None:
-        self._compiled, self._decisions, self._at, self._min_dead_time = (
-            compiled,
-            decisions,
-            at,
-            min_dead_time,
-        )
+        self._compiled, self._decisions = compiled, decisions
+        self._at, self._min_dead_time = at, min_dead_time
         self._controllers = list({id(s.controller): s.controller for s in decisions.sets}.values())
 
     @property
@@ -79,9 +95,7 @@ class Robustness:
         return found
 
     def _linearise(self, solution: Floats, at: Any) -> LinearLoops:
-        return LinearLoops(
-            self._compiled, solution, self._controllers, at=at, min_dead_time=self._min_dead_time
-        )
+        return LinearLoops(self._compiled, solution, self._controllers, at, self._min_dead_time)
 
     def _mix(self, loops: LinearLoops) -> dict[str, Floats]:
         sets, mix = self._decisions.sets, {}

@@ -99,8 +99,8 @@ def named_changes(given: Any) -> dict[str, Any]:
         isinstance(named, Mapping) and named and all(isinstance(c, Mapping | list) for c in named.values())
     ):
         raise SpecificationError(
-            "scenarios must be a list of changes as for Simulation.run, such as [{}, {'fs.ctrl.setpoint': 2}], "
-            f"or a dict of them by name; got {given!r:.80}."
+            "scenarios must be a list of changes as for Simulation.run, such as "
+            f"[{{}}, {{'fs.ctrl.setpoint': 2}}], or a dict of them by name; got {given!r:.80}."
         )
     return {str(name): changes for name, changes in named.items()}
 
@@ -141,6 +141,6 @@ def add_demands(
                 has_step |= bool(len(demand.points))
     if overshoot and not has_step:
         raise SpecificationError(
-            f"max_overshoot applies to setpoint steps, and {', '.join(overshoot)} has none. Step the setpoint, "
-            "or limit the measurement with constraints=."
+            f"max_overshoot applies to setpoint steps, and {', '.join(overshoot)} has none. Step the "
+            "setpoint, or limit the measurement with constraints=."
         )

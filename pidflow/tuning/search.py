@@ -15,7 +15,7 @@ from pidflow.tuning.scenario import NewDemand
 from pidflow.tuning.start import first_trial
 
 _MOST_ROUNDS = 8
-_MOST_LINEARISATIONS = 6
+_MOST_LINEARISATIONS = 8
 #: A round that lowers the cost by less than this share has found nothing.
 _PROGRESS = 1e-4
 #: The step, in the logarithm of a gain, by which an answer is compared with its neighbours.
@@ -28,26 +28,27 @@ class Optimum(NamedTuple):
 
 
 def optimise(program: Program, robustness: Robustness, solutions: list[Floats]) -> Optimum:
-    """Search, and linearise again while the operating point moves with the gains."""
-    if program.max_sensitivity is None:
+    """Search, and again while the operating point moves with the gains or the true Ms is too high."""
+    if (limit := program.max_sensitivity) is None:
         return search(program)
     program.conditions = robustness.conditions(program.scenarios, solutions)
     trial, iterations = search(program)
-    for _ in range(_MOST_LINEARISATIONS if robustness.moves_with_gains else 0):
-        program.conditions = robustness.conditions(program.scenarios, trial.solutions)
-        again = Trial(program, trial.variables, trial.solutions)
-        if abs(again.peak / trial.peak - 1) < 2e-4 and all(
-            c.is_stable(again.gains) for c in program.conditions
-        ):
-            return Optimum(again, iterations)
+    for _ in range(_MOST_LINEARISATIONS):
+        has_moved = False
+        if robustness.moves_with_gains:
+            peak, program.conditions = trial.peak, robustness.conditions(program.scenarios, trial.solutions)
+            trial = Trial(program, trial.variables, trial.solutions)
+            is_stable = all(condition.is_stable(trial.gains) for condition in program.conditions)
+            has_moved = abs(trial.peak / peak - 1) > 2e-4 or not is_stable
+        missed = [condition.refine(trial.gains, limit) for condition in program.conditions]
+        if not has_moved and not any(missed):
+            return Optimum(trial, iterations)
         trial, more = search(program, trial.variables)
         iterations += more
-    if robustness.moves_with_gains:
-        raise SolveError(
-            "The tuning did not converge: its operating point keeps moving with the gains. Choose a time at "
-            "which the plant has settled with at=, or give the controller integral action."
-        )
-    return Optimum(trial, iterations)
+    raise SolveError(
+        "The tuning did not converge: its operating point, or its peak of sensitivity, keeps moving with the "
+        "gains. Choose a time at which the plant has settled with at=, or add integral action."
+    )
 
 
 def search(program: Program, start: Floats | None = None) -> Optimum:

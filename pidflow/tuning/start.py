@@ -67,7 +67,7 @@ def _candidates(program: Program, variables: Floats, i: int, share: float) -> li
     for column in _lattice(program, variables, i):
         for point in column:
             gains = decisions.gains(point)
-            peak = max(condition.sensitivity(gains).max() for condition in program.conditions)
+            peak = max(condition.peak(gains) for condition in program.conditions)
             if not peak <= allowed:
                 others.append((peak, point))
             elif _is_stable(program, point):
@@ -88,7 +88,8 @@ def _lattice(program: Program, variables: Floats, i: int) -> Iterator[list[Float
     decisions = program.decisions
     own = {c.term: (k, c.name) for k, c in enumerate(decisions.coordinates) if c.gain_set == i}
     name = decisions.sets[i].controller.name
-    delays = [check.assumed_dead_time for check in program.conditions[0].loops.checks if check.name == name]
+    circuits = (check.circuit for check in program.conditions[0].loops.checks)
+    delays = [circuit.assumed_dead_time for circuit in circuits if circuit.name == name]
     log_td = math.log((max(delays) or np.diff(program.compiled.layout.time).max()) / 4)
 
     def axis(term: int) -> list[float | None]:

@@ -66,7 +66,8 @@ class Tuning:
         first = next(iter(self._gains.values()))
         if len(self._gains) > 1 or not isinstance(first, Gains):
             raise SpecificationError(
-                f"This tuning has several sets of gains. Use gains_of({next(iter(self._gains))!r}) or to_frame()."
+                f"This tuning has several sets of gains. Use gains_of({next(iter(self._gains))!r}), or "
+                "to_frame() for them all."
             )
         return first
 
@@ -152,10 +153,11 @@ class Tuning:
     def _summary(self) -> list[str]:
         before = "no solution" if math.isnan(self.objective_before) else f"{self.objective_before:.6g}"
         fine = "" if self.objective_fine is None else f" ({self.objective_fine:.6g} on a finer grid)"
+        unit = self.result._source.time_unit
         return [
             f"{self.objective_name}: {before} before, {self.objective:.6g} after{fine}",
             f"Active: {'; '.join(self.active) or 'no constraint'}",
-            f"The margins assume a dead time of at least {self.min_dead_time:g} {self.result._source.time_unit}".strip(),
+            f"The margins assume a dead time of at least {self.min_dead_time:g} {unit}".strip(),
         ]
 
     def __str__(self) -> str:

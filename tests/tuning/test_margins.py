@@ -8,8 +8,9 @@ from scipy.linalg import expm
 from support.linear_loops import CASES, gains_of, having, process_of
 
 from pidflow import Gains, SampledPID, SpecificationError
-from pidflow.tuning.frequency import ProcessPlant
-from pidflow.tuning.margins import loop_margins, margins
+from pidflow.tuning.frequency import Controller, ProcessPlant
+from pidflow.tuning.hold import by_aliases
+from pidflow.tuning.margins import Margins, margins
 from pidflow.tuning.process import ProcessModel
 
 NAMES = {
@@ -238,7 +239,7 @@ class OnlyAResponse:
 
     def __init__(self, process):
         plant = ProcessPlant(process)
-        vars(self).update(vars(plant), response=plant.response, process=None)
+        vars(self).update(vars(plant), response=by_aliases(plant.response, 1), process=None)
 
 
 @pytest.mark.parametrize(
@@ -253,7 +254,7 @@ class OnlyAResponse:
     ids=repr,
 )
 def test_sampling_a_plant_that_is_known_only_by_its_response(process):
-    found = loop_margins(OnlyAResponse(process), Gains(0.5, 0.03), sample_time=1).to_dict()
+    found = Margins(OnlyAResponse(process), Controller(Gains(0.5, 0.03), sample_time=1)).to_dict()
     assert found == pytest.approx(margins(process, Gains(0.5, 0.03), sample_time=1).to_dict(), rel=1e-3)
 
 
@@ -266,7 +267,7 @@ def test_sampling_a_plant_that_is_known_only_by_its_response(process):
         ((ProcessModel([1], [1, 1]), (1, 2)), {}, "gains must be Gains"),
         ((ProcessModel([1], [1, 1]),), {}, "gains must be Gains"),
         ((ProcessModel([1], [1, 1]), Gains(1)), {"gains": Gains(2)}, "twice"),
-        ((ProcessModel([1], [1, 1]), Gains(1)), {"at": 0}, "operating point"),
+        ((ProcessModel([1], [1, 1]), Gains(1)), {"at": 0}, "for a flowsheet"),
         ((ProcessModel([1], [1, 1]), Gains(1)), {"sample_time": 0}, "sample_time must be above 0"),
         ((ProcessModel([1], [1, 1]), Gains(1)), {"min_dead_time": -1}, "cannot be negative"),
         ((ProcessModel([1], [1, 1]), Gains(1)), {"filter_n": 5, "filter_time": 1}, "Give one"),

@@ -1,0 +1,244 @@
+"""A discretised model at one time point, as the differential-algebraic equations that it came from."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from pyomo.dae import DerivativeVar
+from scipy.sparse import csgraph
+
+from pidflow.engine import structure
+from pidflow.engine.arrays import Floats, Ints, Mask
+from pidflow.engine.equations import Equations, Row
+from pidflow.errors import SpecificationError
+from pidflow.progress import Progress
+from pidflow.simulation import failure
+from pidflow.simulation.compiled import Compiled
+from pidflow.simulation.layout import listing
+from pidflow.simulation.solve import compile_and_march, filled
+
+#: A linear equation. A key is a variable, and how often it is differentiated by time.
+Terms = dict[tuple[Any, int], float]
+
+#: For each kind of block, the equations that set its output, and the variables that only they determine.
+_LAWS = {
+    "PIDController": (
+        "mv_eqn mv_integration_eqn derivative_input_eqn negative_pv_eqn held_output_eqn memory_eqn",
+        "mv_unbounded mv_integral_component mv_integral_component_dot derivative_input derivative_term "
+        "negative_pv held_output held_output_dot matching last_error last_weighted_error last_feedforward",
+    ),
+    "DeadTime": ("delay_eqn", ""),
+    "RateLimit": ("rate_eqn", ""),
+    "Selector": ("select_eqn best_eqn", "best"),
+}
+#: Pyomo rounds the time points that it adds to six decimals.
+_SAME_TIME = 2e-6
+
+
+def point_at(compiled: Compiled, at: Any) -> int:
+    """The number of the time point `at`, or of the last one if that is None."""
+    time = compiled.layout.time
+    if len(time) < 2:
+        raise SpecificationError("The model is at steady state, so it has no dynamics. Use dynamic=True.")
+    if at is None:
+        return len(time) - 1
+    if isinstance(at, bool) or not isinstance(at, Real) or not time[0] <= float(at) <= time[-1] + _SAME_TIME:
+        raise SpecificationError(f"at= must be a time from {time[0]:g} to {time[-1]:g}; got {at!r}.")
+    nearest = int(np.abs(time - float(at)).argmin())
+    if abs(time[nearest] - float(at)) > _SAME_TIME:
+        raise SpecificationError(f"at={at} is not a time point. The nearest is {time[nearest]:.10g}.")
+    return nearest
+
+
+def solved_up_to(model: Any, at: Any, *, may_stop_short: bool = False) -> tuple[Compiled, Floats]:
+    """March a model as far as `at`. If it may stop short, its last solved values stand for the rest."""
+    compiled, marched = compile_and_march(model, Progress(False))
+    needed = 0 if may_stop_short else point_at(compiled, at)
+    if marched.failure is not None and failure.failed_point(compiled, marched) <= needed:
+        raise failure.march_error(compiled, marched)
+    return compiled, filled(compiled, marched)
+
+
+class Instant:
+    """The equations that hold at one time, without those of the time grid and of some control blocks.
+
+    Attributes:
+        time: The time whose rows and variables are used. The first time has initial conditions in place
+            of some equations, so it borrows those of the second, and `values` moves its numbers there.
+        unknown: The positions that the equations, or the laws that were cut, determine.
+        rates: For each time derivative's position, that of its state and the order.
+        row_of: The row that determines each unknown, apart from those that `rates` or a cut law does.
+    """
+
+    def __init__(self, compiled: Compiled, point: int, cut: Sequence[Any]) -> None:
+        """`cut` are the blocks whose outputs the caller will determine."""
+        self.compiled, self._asked, self._point = compiled, point, max(point, 1)
+        layout, system = compiled.layout, compiled.system
+        self.time = layout.points[self._point]
+        self._solved = system.free & ~compiled.decisions
+        self.unknown: Mask = self._solved & (layout.point == self._point)
+        left_out, driven = set(), [self.output_of(block) for block in cut]
+        for block in cut:
+            rows, own = (map(block.component, names.split()) for names in _LAWS[block.kind])
+            left_out |= set(map(id, rows))
+            self.unknown[[p for var in own if var is not None for p in self._entries(var)]] = False
+        self.rates: dict[int, tuple[int, int]] = {}
+        left_out |= self._find_rates()
+        owners = system.equations.owners
+        rows = [row for row in self._own_rows() if id(owners[row].parent_component()) not in left_out]
+        self._match(np.array(rows, dtype=np.intp), driven)
+
+    def _entries(self, component: Any) -> Ints:
+        positions = self.compiled.lookup.positions(component)
+        return positions[positions >= 0]
+
+    def position(self, signal: Any) -> int:
+        """Where a time-indexed Var is at this time."""
+        return int(self.compiled.system.positions([signal[self.time]])[0])
+
+    def output_of(self, block: Any) -> int:
+        return self.position(block.manipulated_var if block.kind == "PIDController" else block.output)
+
+    def name(self, position: int) -> str:
+        return self.compiled.layout.name(self.compiled.layout.family[position])
+
+    def values(self, solution: Floats) -> Floats:
+        """A copy of a solution, with the numbers of the time that was asked for where the rows read them."""
+        values, layout = solution.copy(), self.compiled.layout
+        if self._asked != self._point:
+            here = np.flatnonzero(layout.point == self._point)
+            first = layout.at_point(here, np.zeros_like(here))
+            known = (first >= 0) & np.isfinite(solution[first])
+            known &= (self._solved | self.compiled.decisions | self.compiled.system.given)[first]
+            values[here[known]] = solution[first[known]]
+        return values
+
+    def _own_rows(self) -> list[int]:
+        """The rows that determine the variables of this time."""
+        system, columns = self.compiled.system, np.flatnonzero(self._solved)
+        rows = np.flatnonzero(system.equalities & ~self.compiled.constant_rows)
+        column_of = columns[structure.match(system.incidence[rows][:, columns])]
+        return rows[self.compiled.layout.point[column_of] == self._point].tolist()
+
+    def _find_rates(self) -> set[int]:
+        """Fill in `rates`, and return the ids of the constraints that tie them to the grid."""
+        layout, system, ties = self.compiled.layout, self.compiled.system, set()
+        here = (layout.point == self._point) & (self.unknown | system.given | self.compiled.decisions)
+        for position in np.flatnonzero(here & system.used).tolist():
+            variable = layout.leaves[position].parent_component()
+            if not isinstance(variable, DerivativeVar):
+                continue
+            sets, block = variable.get_continuousset_list(), variable.parent_block()
+            times = [s for s in sets if any(s is time for time in layout.sets)]
+            tie, state = block.component(f"{variable.local_name}_disc_eq"), variable.get_state_var()
+            if not times or tie is None or not tie.active:
+                continue
+            if len(times) < len(sets):
+                raise SpecificationError(
+                    f"{variable.name} is a mixed derivative, which cannot be linearised. Differentiate by "
+                    "one set, and then differentiate that DerivativeVar by the other."
+                )
+            ties |= {id(tie), id(block.component(f"{state.local_name}_{times[0].local_name}_cont_eq"))}
+            source = system.positions([state[layout.leaves[position].index()]])[0]
+            self.rates[position] = int(source), len(times)
+        return ties
+
+    def _match(self, rows: Ints, driven: list[int]) -> None:
+        """Give each unknown a row, and note what that makes it depend on."""
+        size = len(self.unknown)
+        pairs = np.array([(rate, state) for rate, (state, _) in self.rates.items()], dtype=np.intp)
+        ties = sp.csr_array(
+            (np.ones(pairs.size), pairs.ravel(), np.arange(0, pairs.size + 1, 2)), shape=(len(pairs), size)
+        )
+        incidence = sp.vstack([self.compiled.system.incidence[rows], ties], format="csr")
+        columns = np.setdiff1d(np.flatnonzero(self.unknown), driven)
+        matched = structure.match(incidence[:, columns])
+        column_of = np.where(matched >= 0, np.append(columns, 0)[matched], -1)
+        self._undetermined = np.setdiff1d(columns, column_of)
+        self.row_of = {int(c): int(row) for c, row in zip(column_of, rows, strict=False) if c >= 0}
+        self._tie_of = {
+            int(c): rate for c, rate in zip(column_of[len(rows) :], self.rates, strict=True) if c >= 0
+        }
+        entries = incidence.tocoo()
+        kept = column_of[entries.row] >= 0
+        self._needs = column_of[entries.row[kept]], entries.col[kept]
+
+    def graph(self, needs: Mapping[int, Iterable[int]], costs: Mapping[tuple[int, int], float]) -> Any:
+        """An edge from each position to those that it depends on. `needs` has those of the cut outputs."""
+        pairs = [(later, sooner) for later, all_sooner in needs.items() for sooner in set(all_sooner)]
+        added = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
+        weights = np.concatenate([np.ones(len(self._needs[0])), [costs.get(pair, 1) for pair in pairs]])
+        ends = tuple(np.concatenate(both) for both in zip(self._needs, added, strict=True))
+        return sp.csr_matrix((weights, ends), shape=(len(self.unknown),) * 2)
+
+    def upstream(self, wanted: Iterable[int], needs: Mapping[int, Iterable[int]]) -> Mask:
+        """The unknowns on which some positions depend, themselves included."""
+        starts = [position for position in wanted if position < len(self.unknown)]
+        if not starts:
+            return np.zeros_like(self.unknown)
+        reached = np.isfinite(csgraph.dijkstra(self.graph(needs, {}), indices=starts, min_only=True))
+        if len(lost := self._undetermined[reached[self._undetermined]]):
+            raise SpecificationError(
+                f"The equations at time {self.time:g} are singular: nothing at that time determines"
+                f"{listing(map(self.name, lost))}\nChoose another time with at=."
+            )
+        return reached & self.unknown
+
+    def rows_for(self, unknowns: Mask) -> tuple[list[int], list[int]]:
+        """The rows, and the positions of the time derivatives, that determine some unknowns."""
+        positions = np.flatnonzero(unknowns).tolist()
+        rows = sorted(self.row_of[p] for p in positions if p in self.row_of)
+        system, point = self.compiled.system, self.compiled.layout.point
+        elsewhen = self._solved & (point > 0) & (point != self._point)
+        for index in np.flatnonzero(system.incidence[rows] @ elsewhen.astype(float))[:1]:
+            raise SpecificationError(
+                f"{system.equations.owners[rows[index]].name} links different time points, so it has no "
+                "continuous form to linearise. Write it with a DerivativeVar or a DeadTime."
+            )
+        return rows, [self._tie_of[p] for p in positions if p in self._tie_of]
+
+    def linearised(self, values: Floats, unknowns: Mask) -> list[Terms]:
+        """The exact Jacobian of the equations that determine some unknowns."""
+        rows, rates = self.rows_for(unknowns)
+        equations = self.compiled.system.equations
+        chosen = np.zeros(equations.n_rows, dtype=bool)
+        chosen[rows] = True
+        found = _terms(equations.jacobian(values, chosen)[rows])
+        return found + [{(rate, 0): 1.0, self.rates[rate]: -1.0} for rate in rates]
+
+
+class Readings:
+    """Pyomo expressions on the values of a compiled model, with their exact derivatives."""
+
+    def __init__(self, compiled: Compiled, expressions: Iterable[Any]) -> None:
+        self._equations = Equations(Row(expression, 0, expression) for expression in expressions)
+        self._own = self._equations.read()
+        sources = compiled.system.positions(self._equations.leaves)
+        self._known, self._sources = np.flatnonzero(sources >= 0), sources[sources >= 0]
+        #: For each expression, the positions that it reads.
+        self.needs = [[p for p, _ in terms] for terms in self._by_position(self._equations.incidence())]
+
+    def _vector(self, values: Floats) -> Floats:
+        own = self._own.copy()
+        own[self._known] = values[self._sources]
+        return own
+
+    def _by_position(self, matrix: Any) -> list[Terms]:
+        rows = _terms(matrix[:, self._known])
+        return [{(int(self._sources[column]), 0): slope for (column, _), slope in r.items()} for r in rows]
+
+    def values(self, values: Floats) -> Floats:
+        return self._equations.residuals(self._vector(values))
+
+    def linearised(self, values: Floats) -> list[Terms]:
+        return self._by_position(self._equations.jacobian(self._vector(values)))
+
+
+def _terms(matrix: Any) -> list[Terms]:
+    columns, slopes, starts = matrix.indices.tolist(), matrix.data.tolist(), matrix.indptr.tolist()
+    return [
+        {(columns[k], 0): slopes[k] for k in range(starts[row], starts[row + 1])}
+        for row in range(matrix.shape[0])
+    ]
