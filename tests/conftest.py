@@ -1,5 +1,6 @@
 """Settings for every test."""
 
+import importlib
 import os
 
 import pytest
@@ -7,6 +8,12 @@ import pytest
 # These must be set before NumPy loads. The tests run in several processes, which threads only slow down.
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ["MPLBACKEND"] = "agg"
+
+
+def pytest_configure(config):
+    """IDAES makes its data folder when first imported, and fails if several processes do so at once."""
+    if not hasattr(config, "workerinput"):
+        importlib.import_module("idaes")
 
 
 def _refuse_skip(report, node):

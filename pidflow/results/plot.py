@@ -32,7 +32,7 @@ _INDEX = re.compile(r"\[([^\]]*)\]")
 _Loops = Sequence[Loop[Signal, float]]
 
 
-class _ShownOnce(Figure):
+class ShownOnce(Figure):
     """A notebook shows a cell's value, and then every open figure. This one closes when shown."""
 
     def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
@@ -52,7 +52,7 @@ def draw(
     groups = _like_loops(loops, time)
     count = 2 * len(groups) + len(signals)
     size = (_WIDTH, _MARGIN + _PANEL_HEIGHT * count)
-    figure = plt.figure(figsize=size, layout="constrained", FigureClass=_ShownOnce)
+    figure = plt.figure(figsize=size, layout="constrained", FigureClass=ShownOnce)
     panels = list(figure.subplots(count, sharex=True, squeeze=False)[:, 0])
     for i, group in enumerate(groups):
         top, bottom = panels[2 * i : 2 * i + 2]
@@ -60,14 +60,14 @@ def draw(
         _draw_output(bottom, time, group)
         if len(group) == 1:
             _shade_saturation((top, bottom), time, group[0])
-            _legend_above(top)
+            legend_above(top)
         else:
             top.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
         if bottom.get_legend_handles_labels()[0]:
-            _legend_above(bottom)
+            legend_above(bottom)
     for panel, signal in zip(panels[2 * len(groups) :], signals, strict=True):
         _trend(panel, time, signal, color="C2")
-        _label(panel, signal.name, signal.unit)
+        label_panel(panel, signal.name, signal.unit)
     if len(time) > 1:
         panels[-1].set_xlim(time[0], time[-1])
     else:
@@ -86,15 +86,15 @@ def draw_comparison(time: Array, time_unit: str, runs: dict[str, _Loops]) -> Fig
         for loops in zip(*runs.values(), strict=True)
     ]
     size = (_WIDTH, _MARGIN + _PANEL_HEIGHT * 2 * len(groups))
-    figure = plt.figure(figsize=size, layout="constrained", FigureClass=_ShownOnce)
+    figure = plt.figure(figsize=size, layout="constrained", FigureClass=ShownOnce)
     panels = figure.subplots(2 * len(groups), sharex=True).reshape(-1, 2)
     for (top, bottom), group, loop in zip(panels, groups, next(iter(runs.values())), strict=True):
         _draw_measurement(top, time, group)
         _draw_output(bottom, time, group)
-        _label(top, loop.name, loop.measurement.unit, "measurement")
+        label_panel(top, loop.name, loop.measurement.unit, "measurement")
         for panel in (top, bottom):
             if panel.get_legend_handles_labels()[0]:
-                _legend_above(panel)
+                legend_above(panel)
     panels[-1, -1].set(xlim=(time[0], time[-1]), xlabel=_with_unit("time", time_unit))
     figure.align_ylabels()
     return figure
@@ -112,7 +112,7 @@ def _like_loops(loops: _Loops, time: Array) -> list[_Loops]:
     return [group[i : i + most] for group in groups.values() for i in range(0, len(group), most)]
 
 
-def _legend_above(panel: Axes) -> None:
+def legend_above(panel: Axes) -> None:
     panel.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
 
 
@@ -137,7 +137,7 @@ def _draw_measurement(panel: Axes, time: Array, group: _Loops) -> None:
         markersize=30,
         label="setpoint",
     )
-    _label(panel, title, loop.measurement.unit, "measurement")
+    label_panel(panel, title, loop.measurement.unit, "measurement")
 
 
 def _draw_output(panel: Axes, time: Array, group: _Loops) -> None:
@@ -145,7 +145,7 @@ def _draw_output(panel: Axes, time: Array, group: _Loops) -> None:
     styles = _STYLES if len(group) > 1 else [{"color": "C1", "label": "output"}]
     for member, style in zip(group, styles, strict=False):
         _trend(panel, time, member.output, **style)
-    _label(panel, "", loop.output.unit, "output")
+    label_panel(panel, "", loop.output.unit, "output")
     limits = [limit for limit in (loop.lower, loop.upper) if math.isfinite(limit)]
     if not limits:
         return
@@ -177,7 +177,7 @@ def _trend(panel: Axes, time: Array, signal: Signal, **style: Any) -> None:
     panel.plot(time, over_time(signal, time), **(style | points))
 
 
-def _label(panel: Axes, title: str, unit: str, quantity: str = "") -> None:
+def label_panel(panel: Axes, title: str, unit: str, quantity: str = "") -> None:
     panel.set_title(title, loc="left", fontsize="medium", fontweight="bold", parse_math=False, y=1)
     panel.set_ylabel(_with_unit(quantity, unit))
     panel.grid(alpha=0.3)

@@ -61,6 +61,8 @@ class Circuit:
         holds = 0 if self.sample_time else sum(law.sample_time or 0 for law in self.laws) / 2
         self.longest_delay = float(self._delays.sum()) + self._added + holds
 
+        #: The last verdict, since a scan of one loop leaves the others' gains alone.
+        self._judged: tuple[list[Sequence[float]], bool] = [], False
         self._plant = Triangular.of(network.part(channels), network.slowest)
         poles = self._plant.poles
         on_axis = np.abs(poles.real) <= _UNDAMPED * np.abs(poles)
@@ -185,7 +187,9 @@ class Circuit:
 
     def is_stable(self, given: Mapping[str, Gains]) -> bool:
         gains = self._gains(given)
-        return self._curve(gains, 0, self._all_corners(gains)).stable
+        if gains != self._judged[0]:
+            self._judged = gains, self._curve(gains, 0, self._all_corners(gains)).stable
+        return self._judged[1]
 
     def margins(self, given: Mapping[str, Gains]) -> Margins:
         gains = self._gains(given)

@@ -86,10 +86,10 @@ class IdentifiedModel(ProcessModel):
         """Draw the output beside the model's, the residuals, and the input."""
         import matplotlib.pyplot as plt
 
-        from pidflow.results.plot import _label, _legend_above, _ShownOnce
+        from pidflow.results.plot import ShownOnce, label_panel, legend_above
 
         test = self._recording
-        figure = plt.figure(figsize=(8, 6.5), layout="constrained", FigureClass=_ShownOnce)
+        figure = plt.figure(figsize=(8, 6.5), layout="constrained", FigureClass=ShownOnce)
         top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=(2.4, 1, 1.2))
         seen, given = ~np.isnan(test.output), ~np.isnan(test.input)
         time, measured = test.time[seen], test.output[seen]
@@ -101,10 +101,10 @@ class IdentifiedModel(ProcessModel):
         middle.axhline(0, color="k", linewidth=0.8)
         moved, inputs = test.time[given], test.input[given]
         bottom.step(np.r_[moved[0], moved], np.r_[test.initial_input, inputs], "C1", where="post")
-        _label(top, test.names["output"], test.units["output"], "output")
-        _label(middle, "", test.units["output"], "residual")
-        _label(bottom, test.names["input"], test.units["input"], "input")
-        _legend_above(top)
+        label_panel(top, test.names["output"], test.units["output"], "output")
+        label_panel(middle, "", test.units["output"], "residual")
+        label_panel(bottom, test.names["input"], test.units["input"], "input")
+        legend_above(top)
         bottom.margins(x=0.01)
         bottom.set_xlabel(test.label("time"), parse_math=False)
         figure.align_ylabels()

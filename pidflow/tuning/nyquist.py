@@ -47,7 +47,6 @@ class Curve:
         frequencies: Where L was evaluated, in ascending order.
         values: L there. Where it `spins`, its worst case, -|L|.
         spins: Where the delay turns L faster than the points follow.
-        on_axis: Where the point is not on a detour round a pole.
     """
 
     def __init__(self, plant: Plant, controller: Controller, factor: float = 1.0) -> None:
@@ -63,7 +62,11 @@ class Curve:
         self.frequencies = self._first_grid(corners)
         self.values, self.spins = self._evaluate(self.frequencies)
         self._refine()
-        self.on_axis = self.path(self.frequencies).real == 0
+
+    @property
+    def on_axis(self) -> np.ndarray:
+        """Where the point is not on a detour round a pole."""
+        return self.path(self.frequencies).real == 0
 
     def at(self, frequencies: Real) -> Complex:
         """Return L on the imaginary axis."""
@@ -221,14 +224,15 @@ class Curve:
             i = np.flatnonzero(coarse & ~self.spins[:-1] & ~self.spins[1:] & (np.diff(w) > 1e-12 * w[1:]))
             if not len(i) or len(w) + 3 * len(i) > _MOST_POINTS:
                 return
-            new = (w[i, None] + np.diff(w)[i, None] * [0.25, 0.5, 0.75]).ravel()
-            values, spins = self._evaluate(new)
-            where = np.repeat(i + 1, 3)
-            self.frequencies = np.insert(w, where, new)
-            self.values, self.spins = (
-                np.insert(self.values, where, values),
-                np.insert(self.spins, where, spins),
-            )
+            self.subdivide(i)
+
+    def subdivide(self, intervals: np.ndarray) -> None:
+        """Add three frequencies after each of those with the given numbers."""
+        w, where = self.frequencies, np.repeat(intervals + 1, 3)
+        new = (w[intervals, None] + np.diff(w)[intervals, None] * [0.25, 0.5, 0.75]).ravel()
+        values, spins = self._evaluate(new)
+        self.frequencies = np.insert(w, where, new)
+        self.values, self.spins = np.insert(self.values, where, values), np.insert(self.spins, where, spins)
 
     def _roots(self, measure: Callable[[Complex], Real], wanted: np.ndarray) -> Real:
         w, usable, above = self.frequencies, wanted & self.on_axis, measure(self.values) > 0

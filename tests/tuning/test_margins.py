@@ -2,6 +2,7 @@ import json
 import math
 
 import control
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy.linalg import expm
@@ -12,6 +13,7 @@ from pidflow.tuning.frequency import Controller, ProcessPlant
 from pidflow.tuning.hold import by_aliases
 from pidflow.tuning.margins import Margins, margins
 from pidflow.tuning.process import ProcessModel
+from pidflow.tuning.region import map_region
 
 NAMES = {
     "Ms": "max_sensitivity",
@@ -30,9 +32,8 @@ def test_reference_loops(name):
     expected = {"GM_below_one": 0, "w180": None} | CASES[name]["recomputed"]
     found = margins(process_of(name), gains_of(name)).to_dict()
     assert found["stable"] is True
-    assert {key: found[ours] for key, ours in NAMES.items()} == pytest.approx(
-        {key: expected[key] for key in NAMES}, rel=1e-5
-    )
+    for key, ours in NAMES.items():
+        assert found[ours] == (None if expected[key] is None else pytest.approx(expected[key], rel=1e-5))
 
 
 @pytest.mark.parametrize("name", having("Ku"))
@@ -277,3 +278,27 @@ def test_sampling_a_plant_that_is_known_only_by_its_response(process):
 def test_mistakes(arguments, options, message):
     with pytest.raises(SpecificationError, match=message):
         margins(*arguments, **options)
+
+
+def test_the_map_of_stable_gains_agrees_with_routh():
+    # s (s + 1)^3 + kp s + ki is stable for 0 < ki < (1 + kp) (8 - kp) / 9.
+    region = map_region(margins(ProcessModel([1], [1, 3, 3, 1]), Gains(1, 0.5))._curve, None, None)
+    room = (1 + region.kp) * (8 - region.kp) / 9 - region.ki[:, None]
+    clear = np.abs(room) > 0.02
+    assert ((region.distance > 0) == (room > 0))[clear].all()
+    assert 8 < region.kp.max() < 13 and 2.25 < region.ki.max() < 4
+
+
+@pytest.mark.parametrize(
+    "gains", [Gains(-2, -0.5), Gains(-20, -1, -1), Gains(-0.5), Gains(0, -0.1)], ids=repr
+)
+@pytest.mark.parametrize("sample_time", [None, 0.5])
+def test_the_plots_show_the_loop(gains, sample_time):
+    found = margins(ProcessModel.first_order(-1, 4, 1), gains, sample_time=sample_time)
+    w, size = found.plot_bode().axes[0].lines[0].get_data()
+    x, y = found.plot_nyquist().axes[0].lines[0].get_data()
+    expected = np.abs((gains.kp + gains.ki / (1j * w) + gains.kd * 1j * w) / (4j * w + 1))
+    assert size[:100] == pytest.approx(expected[:100], rel=0.02 if sample_time else 1e-9)
+    assert np.hypot(x, y) == pytest.approx(size)
+    assert found.plot_stable_region().axes[0].lines[0].get_data() == (gains.kp, gains.ki)
+    plt.close("all")

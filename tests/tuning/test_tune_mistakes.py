@@ -13,7 +13,7 @@ from pidflow import Gains, PidflowWarning, SpecificationError
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"objective": "aie"}, "no objective 'aie'.*'iae'"),
+        ({"objective": "iaee"}, "no objective 'iaee'.*'iae'"),
         ({"objective": 3}, "one Pyomo expression"),
         ({"controllers": "ctlr"}, "ctlr is not a controller.*'ctrl'"),
         ({"controllers": []}, "an empty list"),
