@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -38,11 +39,23 @@ nfe_option = click.option(
 
 
 @contextmanager
-def plain_messages() -> Iterator[None]:
-    """Show errors and warnings without Python's source lines, and exit with the error's code."""
+def plain_messages(*, flags: bool = False) -> Iterator[None]:
+    """Show errors and warnings without Python's source lines, and exit with the error's code.
+
+    With `flags`, an argument that a message names, such as `sample_time=`, is shown as the command's option.
+    """
+
+    def worded(message: Any) -> str:
+        text = str(message)
+        for option in click.get_current_context().command.params if flags else ():
+            for given, flag in zip(("True", "False"), option.opts[-1:] + option.secondary_opts, strict=False):
+                text = text.replace(f"{option.name}={given}", flag)
+            text = re.sub(rf"\b{option.name}=(?:(')|(?![^\s,.]))", rf"{option.opts[-1]} \1", text)
+            text = re.sub(rf"({option.opts[-1]}) (?=[\s,.])", r"\1", text)
+        return text
 
     def show(message: Any, *_: Any, **__: Any) -> None:
-        click.echo(f"Warning: {message}", err=True)
+        click.echo(f"Warning: {worded(message)}", err=True)
 
     # Plots go to files: do not look for a window system.
     os.environ["MPLBACKEND"] = "agg"
@@ -51,7 +64,7 @@ def plain_messages() -> Iterator[None]:
         try:
             yield
         except pidflow.PidflowError as error:
-            click.echo(f"Error: {error}", err=True)
+            click.echo(f"Error: {worded(error)}", err=True)
             raise SystemExit(NO_CONVERGENCE if isinstance(error, pidflow.SolveError) else BAD_INPUT) from None
 
 

@@ -74,7 +74,7 @@ def _bounds(_: Any, __: Any, given: tuple[str, ...]) -> dict[str, Any]:
 @out_option
 @format_option
 @json_option
-@plain_messages()
+@plain_messages(flags=True)
 def tune(
     flowsheet: str,
     controllers: tuple[str, ...],

@@ -13,6 +13,8 @@ from pidflow.tuning.program import FEASIBLE, Program, Trial
 
 #: A constraint's row, or a variable's distance from its bound, is active within this.
 ACTIVE = 2e-4
+#: An integral time of this many horizons does nothing in the run.
+_IDLE = 20
 
 
 def active_bounds(program: Program, trial: Trial) -> Iterator[tuple[str, bool, bool]]:
@@ -47,6 +49,19 @@ def warn_of_runaway(program: Program, trial: Trial) -> None:
             warnings.warn(
                 f"The cost falls for as long as a gain grows, and the search stopped at {text}, "
                 f"{REACH:g} times its start. Limit it with bounds=, max_sensitivity= or mv_weight=.",
+                PidflowWarning,
+                stacklevel=3,
+            )
+
+
+def warn_of_idle_integrals(program: Program, trial: Trial) -> None:
+    horizon = np.ptp(program.compiled.layout.time)
+    for gain_set, (kp, ki, _) in zip(program.decisions.sets, np.abs(trial.gains), strict=True):
+        if 0 < ki < kp / (_IDLE * horizon):
+            warnings.warn(
+                f"The best gains for {gain_set.label} have almost no integral action (ti={kp / ki:.3g}), "
+                "since this run is cheapest without it. A lasting load would leave an offset. Add one to the "
+                "run, or limit ti with bounds=.",
                 PidflowWarning,
                 stacklevel=3,
             )

@@ -45,6 +45,7 @@ class IdentifiedModel(ProcessModel):
         r_squared: The share of the output's variance that the model explains.
         rms_error: The root mean square of the residuals, in the output's unit.
         samples: How many values of the output were fitted.
+        sample_time: The usual time between them.
         dropped: How many rows were left out, wholly or in part, for each reason.
         units: The units of "time", "input" and "output", empty where unknown.
     """
@@ -62,6 +63,7 @@ class IdentifiedModel(ProcessModel):
             self.parameters[name] = float(number)
             self.standard_errors[name] = math.sqrt(abs(gradient @ fit.covariance @ gradient))
         measured = recording.output[~np.isnan(recording.output)]
+        self.sample_time = float(np.median(np.diff(recording.time)))
         self.rms_error = float(np.sqrt(np.mean((measured - fit.fitted) ** 2)))
         self.r_squared = float(1 - self.rms_error**2 / measured.var())
         self.samples, self.dropped, self.units = len(measured), dict(recording.dropped), dict(recording.units)

@@ -14,6 +14,7 @@ from pidflow.tuning.identified import IdentifiedModel, Recording
 
 _FEWEST_SAMPLES = 8
 _POOR_R_SQUARED = 0.8
+_STRAY_GAP = 20
 # A misfit beyond the noise counts as poor from this share of the response's standard deviation.
 _POOR_MISFIT = 0.15
 # A lag has then made 95% of its move.
@@ -97,7 +98,7 @@ def _read(source: Any, moved: Any, measured: Any, before: float | None, options:
 
     if (moved is None) != (measured is None):
         raise SpecificationError("Give both input= and output=, or neither.")
-    table = read_table(source, None if moved is None else [moved, measured], keep_gaps=True, **options)
+    table = read_table(source, None if moved is None else [moved, measured], **options)
     columns = list(table.columns)
     if moved is None:
         changes = [np.count_nonzero(np.diff(c.values[~np.isnan(c.values)])) for c in columns]
@@ -133,6 +134,12 @@ def _fitted(test: Recording, model: str, *, from_rest: bool) -> IdentifiedModel:
         raise DataError(
             f"There are {after} values of {measured!r} after {moved!r} first moves, and a fit needs "
             f"{_FEWEST_SAMPLES}. Record for longer or more often."
+        )
+    gaps = np.diff(test.time)
+    if gaps.max() > _STRAY_GAP * (gaps.sum() - gaps.max()):
+        raise DataError(
+            f"The time jumps by {gaps.max():.6g} after {test.time[gaps.argmax()]:.10g}, far more than the "
+            "rest of the test lasts. Remove the stray rows, or correct their times."
         )
     if np.ptp(output) == 0:
         raise DataError(f"The output {measured!r} is {output[0]:g} throughout. Choose another column.")

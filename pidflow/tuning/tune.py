@@ -111,6 +111,7 @@ def tune(
         bar.begin("Tuning")
         trial, iterations = search.optimise(program, robustness, typical)
         findings.warn_of_runaway(program, trial)
+        findings.warn_of_idle_integrals(program, trial)
         for solution in trial.solutions:
             compiled.check_values(solution)
             DampingCheck(compiled)(solution)

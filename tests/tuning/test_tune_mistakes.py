@@ -93,3 +93,9 @@ def test_a_gain_that_nothing_limits_gets_a_warning():
     m = lag_and_delay(delay=0, setpoint=0, load=1, gains=Gains(1))
     with pytest.warns(PidflowWarning, match="falls for as long as a gain grows"):
         pidflow.tune(m, max_sensitivity=None)
+
+
+def test_an_optimum_with_no_integral_action_gets_a_warning():
+    # Over this run the plant is an integrator, which follows a setpoint best under kp alone.
+    with pytest.warns(PidflowWarning, match="almost no integral action"):
+        pidflow.tune(lag_and_delay(gain=1e5, tau=1e5))

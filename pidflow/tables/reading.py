@@ -1,0 +1,244 @@
+"""`read_table`: the time and some columns of a file or a DataFrame."""
+
+import os
+from collections.abc import Sequence
+from itertools import chain, islice
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pidflow.errors import DataError, SpecificationError
+from pidflow.gains import positive
+from pidflow.tables import times
+from pidflow.tables.cells import STAMP, is_stamp, is_value, name_and_unit
+from pidflow.tables.files import SAMPLE, Rows, open_rows
+from pidflow.tables.header import Header, find_header
+from pidflow.tables.numbers import Floats, to_numbers
+
+_TEXT = np.dtypes.StringDType()
+_AT_ONCE = 50_000
+
+
+class Column(NamedTuple):
+    name: str
+    unit: str
+    values: Floats
+
+
+class Table(NamedTuple):
+    """Rows by rising time. A value is NaN where its cell held no number."""
+
+    time: Column
+    columns: list[Column]
+    #: How many rows were left out, wholly or in part, for each reason.
+    dropped: dict[str, int]
+
+
+class _Cells(NamedTuple):
+    """The columns that were asked for, as text or as floats."""
+
+    header: Header
+    time: int | None
+    signals: list[int]
+    by_column: dict[int, Any]
+    lines: Any
+
+
+def read_table(
+    source: Any,
+    columns: Sequence[Any] | None,
+    *,
+    time: Any = None,
+    sample_time: float | None = None,
+    time_unit: str | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+    sheet: str | int | None = None,
+    keep_repeats: bool = False,
+) -> Table:
+    """Read the given columns, or every signal. The options are those of `pidflow.identify`."""
+    if sample_time is not None and time is not None:
+        raise SpecificationError("Give time= or sample_time=, not both.")
+    if decimal not in (None, ".", ",") or day_first not in (None, True, False):
+        raise SpecificationError(
+            f"decimal is '.' or ',', and day_first True or False; got {decimal!r} and {day_first!r}."
+        )
+    interval = None if sample_time is None else positive("sample_time", sample_time)
+    is_file = isinstance(source, str | os.PathLike)
+    try:
+        if is_file:
+            with open_rows(Path(source).expanduser(), sheet) as rows:
+                cells = _from_rows(rows, columns, time, interval is None)
+        else:
+            cells = _from_frame(pd.DataFrame(source), columns, time, interval is None)
+        return _convert(cells, interval, time_unit, decimal, day_first, keep_repeats)
+    except DataError as error:
+        raise DataError(f"{os.fspath(source) if is_file else 'The DataFrame'}: {error}") from None
+
+
+def _choose(
+    header: Header, columns: Any, time: Any, has_time: bool
+) -> tuple[int | None, list[int], list[int]]:
+    """The time's column, those of the signals, and all that are needed."""
+    signals = [header.find(given) for given in columns or ()]
+    clock = None if not has_time else header.time_column(signals) if time is None else header.find(time)
+    signals = signals or header.signals(clock)
+    needed = signals + [clock] * (clock is not None)
+    for column in {column for column in needed if needed.count(column) > 1}:
+        raise DataError(f"{header.label(column)!r} is chosen twice. Give a column for each purpose.")
+    # The date may have a column of its own.
+    beside = [
+        column for column in header.stamps if clock in header.stamps and abs(column - (clock or 0)) == 1
+    ]
+    return clock, signals, [column for column in (*needed, *beside) if column is not None]
+
+
+def _from_rows(rows: Rows, columns: Any, time: Any, has_time: bool) -> _Cells:
+    head = list(islice(rows, SAMPLE))
+    header, first = find_header([cells for _, cells in head], [*(columns or ()), time])
+    clock, signals, needed = _choose(header, columns, time, has_time)
+    body, width = chain(head[first:], rows), len(header.names)
+    pieces: dict[int, list[Any]] = {column: [] for column in needed}
+    lines: list[Any] = []
+    while some := list(islice(body, _AT_ONCE)):
+        for line, cells in some:
+            if len(cells) > width and any(map(is_value, cells[width:])):
+                raise DataError(
+                    f"row {line} has more values than the table's {width} columns, so they may be shifted. "
+                    "Name every column, and put quotes round any number that has the separator in it."
+                )
+            cells += [""] * (width - len(cells))
+        lines.append(np.array([line for line, _ in some]))
+        for column, parts in pieces.items():
+            parts.append(np.array([cells[column] for _, cells in some], dtype=_TEXT))
+    if not lines:
+        raise DataError("it has no rows below its header.")
+    return _Cells(
+        header, clock, signals, {c: np.concatenate(p) for c, p in pieces.items()}, np.concatenate(lines)
+    )
+
+
+def _from_frame(frame: pd.DataFrame, columns: Any, time: Any, has_time: bool) -> _Cells:
+    if frame.empty:
+        raise DataError("it has no rows.")
+    series = [frame.iloc[:, column] for column in range(frame.shape[1])]
+    labels = list(frame.columns)
+    for level in range(frame.index.nlevels):
+        index = frame.index.get_level_values(level)
+        series.append(index.to_series())
+        labels.append(
+            index.name if index.name is not None else "time" if index.dtype.kind in "Mm" else "index"
+        )
+    names, units = (
+        [str(label).strip() for label in labels],
+        [name_and_unit(str(label))[1] for label in labels],
+    )
+    stamps = [
+        c for c, s in enumerate(series) if s.dtype.kind == "O" and any(is_stamp(str(x)) for x in s[:SAMPLE])
+    ]
+    dated = [column for column, own in enumerate(series) if own.dtype.kind in "Mm"]
+    numeric = [
+        c
+        for c, s in enumerate(series)
+        if s.dtype.kind in "biuf" or (c not in stamps + dated and any(is_value(str(x)) for x in s[:SAMPLE]))
+    ]
+    header = Header(
+        names, ["s" if c in dated else unit for c, unit in enumerate(units)], numeric, sorted(stamps + dated)
+    )
+
+    def as_name(given: Any) -> Any:
+        """A label that is a number comes before the column with that number."""
+        return str(given) if given is not None and given in labels else given
+
+    clock, signals, needed = _choose(header, columns and [*map(as_name, columns)], as_name(time), has_time)
+
+    def cells(own: pd.Series) -> Any:
+        if own.dtype.kind in "Mm":
+            return (own - own.min() if own.dtype.kind == "M" else own).dt.total_seconds().to_numpy(float)
+        if own.dtype.kind in "biuf":
+            return own.to_numpy(float, na_value=np.nan)
+        texts = (
+            f"{cell:.17e}" if isinstance(cell, float) else str(cell) for cell in own.astype(object).fillna("")
+        )
+        return np.array(list(texts), dtype=_TEXT)
+
+    return _Cells(header, clock, signals, {c: cells(series[c]) for c in needed}, np.arange(1, len(frame) + 1))
+
+
+def _with_date(cells: _Cells, clock: int) -> Any:
+    """The time's cells, joined to a neighbouring column's if one has the date and the other the clock."""
+
+    def parts(column: int) -> tuple[bool, ...]:
+        found = [STAMP.fullmatch(str(cell).strip()) for cell in cells.by_column[column][:SAMPLE]]
+        return tuple(any(match and match[group] for match in found) for group in (1, 2))
+
+    for other in cells.by_column.keys() & {clock - 1, clock + 1}:
+        pair = sorted((clock, other), key=parts, reverse=True)
+        if list(map(parts, pair)) == [(True, False), (False, True)]:
+            date, time = (np.strings.strip(cells.by_column[column]) for column in pair)
+            return np.where(time == "", "", date + " " + time).astype(_TEXT)
+    return cells.by_column[clock]
+
+
+def _convert(
+    cells: _Cells,
+    interval: float | None,
+    time_unit: str | None,
+    decimal: str | None,
+    day_first: bool | None,
+    keep_repeats: bool,
+) -> Table:
+    header, clock, lines = cells.header, cells.time, cells.lines
+    is_dated = clock in header.stamps and cells.by_column[clock or 0].dtype.kind != "f"
+    numeric = cells.signals + ([] if clock is None or is_dated else [clock])
+    labels = {
+        c: header.label(c) if header.names.count(header.names[c]) == 1 else f"column {c + 1}" for c in numeric
+    }
+    numbers = to_numbers({labels[column]: cells.by_column[column] for column in numeric}, lines, decimal)
+    for column, label in labels.items():
+        _require_numbers(label, cells.by_column[column], numbers[label], lines)
+
+    name = "time" if clock is None else header.label(clock)
+    if clock is None:
+        axis, unit = np.arange(len(lines)) * (interval or 1), time_unit or ""
+    elif is_dated:
+        axis, unit = times.from_stamps(_with_date(cells, clock), name, day_first, time_unit), "s"
+        _require_numbers(name, cells.by_column[clock], axis, lines)
+    else:
+        axis, unit = times.from_numbers(numbers[labels[clock]], time_unit or header.units[clock], name)
+    values = np.array([numbers[labels[column]] for column in cells.signals]).reshape(-1, len(lines)).T
+    timed = np.flatnonzero(~np.isnan(axis))
+    rows = timed[times.in_order(axis[timed], values[timed], lines[timed], name, keep_repeats=keep_repeats)]
+    counts = {
+        "no_time": len(lines) - len(timed),
+        "repeated_time": len(timed) - len(rows),
+        "not_a_number": int(np.isnan(values[rows]).any(axis=1).sum()),
+    }
+    found = [
+        Column(name_and_unit(header.label(c))[0] or header.label(c), header.units[c], values[rows, i])
+        for i, c in enumerate(cells.signals)
+    ]
+    return Table(
+        Column(name_and_unit(name)[0] or name, unit, axis[rows]),
+        found,
+        {k: n for k, n in counts.items() if n},
+    )
+
+
+def _require_numbers(label: str, cells: Any, values: Floats, lines: Any) -> None:
+    """A few cells such as "Bad" are dropped. If most are not numbers, the column is misread."""
+    wrong = np.isnan(values) & (cells.dtype.kind != "f" and np.strings.strip(cells) != "")
+    good = np.count_nonzero(~np.isnan(values))
+    if wrong.sum() > good:
+        row = int(wrong.argmax())
+        raise DataError(
+            f"{label!r} is mostly not numbers, such as {cells[row]!r} in row {lines[row]}. Choose another "
+            "column, or remove the text."
+        )
+    if not good:
+        raise DataError(
+            f"{label!r} has no values. Choose another column. If it has formulas, save the workbook again "
+            "from a spreadsheet program."
+        )

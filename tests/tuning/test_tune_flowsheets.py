@@ -1,0 +1,76 @@
+"""`tune` on the shipped, nonlinear flowsheets."""
+
+import importlib
+import inspect
+import warnings
+from functools import partial
+
+import pytest
+from pidflow.flowsheets import cascade, steam_tank
+
+import pidflow
+from pidflow import PidflowWarning, rules
+from pidflow.batch.builders import shipped
+
+
+@pytest.mark.filterwarnings("ignore:The best gains for fs.plant.none")
+@pytest.mark.parametrize("name", shipped())
+def test_starts_a_factor_of_10_apart_reach_the_same_cost(name):
+    build = importlib.import_module(f"pidflow.flowsheets.{name.replace('-', '_')}").build
+    kp, ki = (inspect.signature(build).parameters[gain].default for gain in ("kp", "ki"))
+    usual, low = (pidflow.tune(build(kp=kp * factor, ki=ki * factor)) for factor in (1, 0.1))
+    assert low.objective == pytest.approx(usual.objective, rel=0.01)
+    assert all(found.stable and found.max_sensitivity <= 1.6 for found in usual.all_margins.values())
+
+
+def test_a_cascade_is_tuned_for_its_outer_loop_with_both_loops_robust():
+    m = cascade.build(nfe=60)
+    tuned = pidflow.tune(m)
+    tuned.apply()
+    assert tuned.objective == pytest.approx(pidflow.solve(m).metrics().at["fs.level_ctrl", "iae"], rel=1e-6)
+    judge = partial(pidflow.margins, m, min_dead_time=tuned.min_dead_time)
+    for found in (
+        judge(m.fs.level_ctrl),
+        judge(m.fs.flow_ctrl),
+        judge(m.fs.flow_ctrl, open_loops=m.fs.level_ctrl),
+    ):
+        assert found.max_sensitivity <= 1.6
+    assert "fs.level_ctrl: Ms <= 1.6" in tuned.active
+
+
+def saturating():
+    """The setpoint is out of reach for two seconds."""
+    m = steam_tank.build(nfe=60, horizon=24)
+    pidflow.inputs.step(m.fs.ctrl.setpoint, at=4, to=4e5)
+    pidflow.inputs.step(m.fs.ctrl.setpoint, at=6, to=3e5)
+    return m
+
+
+@pytest.fixture(scope="module")
+def gains_by_rule():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PidflowWarning)
+        return rules.compare(pidflow.identify(saturating(), at=24), min_dead_time=0.4)
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        "Ziegler-Nichols",
+        "Tyreus-Luyben",
+        "Ziegler-Nichols curve",
+        "Cohen-Coon",
+        "lambda",
+        "SIMC",
+        "improved SIMC",
+        "AMIGO",
+    ],
+)
+def test_at_a_rules_own_ms_it_costs_no_more_than_the_rule(gains_by_rule, rule):
+    m, gains = saturating(), pidflow.Gains(*gains_by_rule.loc[rule, ["kp", "ki"]])
+    limit = pidflow.margins(m, gains=gains, min_dead_time=0.4).max_sensitivity
+    tuned = pidflow.tune(m, max_sensitivity=limit)
+    by_rule = pidflow.Simulation(m).run({"fs.ctrl.gain_p": gains.kp, "fs.ctrl.gain_i": gains.ki}).metrics()
+    assert by_rule.at["fs.ctrl", "time_at_limit"] > 0
+    assert tuned.objective <= by_rule.at["fs.ctrl", "iae"]
+    assert tuned.margins.max_sensitivity <= limit
