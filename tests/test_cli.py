@@ -1,3 +1,5 @@
+import json
+import re
 import subprocess
 import sys
 import warnings
@@ -7,6 +9,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 from support.results import loop, result_of, signal
+from support.step_tests import heater
 
 import pidflow
 from pidflow.cli import main
@@ -117,3 +120,37 @@ def test_list_and_help_import_nothing_slow(argument, expected):
         "matplotlib",
         "casadi",
     }
+
+
+def command(*arguments):
+    return CliRunner().invoke(main, arguments, catch_exceptions=False)
+
+
+def test_tune_prints_tables_or_json_and_writes_plots():
+    Path("lag.py").write_text("from support.tuning_plants import lag_and_delay\nbuild = lag_and_delay\n")
+    done = command(
+        "tune", "lag.py", "--bound", "ti=1", "--max-sensitivity", "1.5905", "--json", "--format", "svg"
+    )
+    data = json.loads(done.stdout)
+    # With Ti equal to the lag, the loop is kc exp(-s) / s, whose Ms is 1.5905 at kc = 0.5.
+    assert data["gains"]["ctrl"]["kp"] == pytest.approx(0.5, rel=1e-4)
+    assert data["margins"]["ctrl"]["gain_margin"] == pytest.approx(3.1416, rel=1e-4)
+    assert [Path(name).read_text()[:5] for name in data["files"]] == ["<?xml"] * 2
+    assert "Active: ctrl: Ms <= 1.6" in command("tune", "lag.py", "--no-grid-check").stdout
+    refused = command("tune", "lag.py", "--bound", "kp=2:3")
+    assert refused.exit_code == 2 and "No gains were found" in refused.stderr
+
+
+def test_identify_prints_the_fit_and_the_rules():
+    heater().to_csv("test.csv", sep=";", decimal=",", index=False)
+    data = json.loads(command("identify", "test.csv", "--input", "q1", "--output", "3", "--json").stdout)
+    assert [data[key] for key in ("gain", "time_constant", "dead_time")] == pytest.approx([2, 10, 2.3])
+    assert data["rules"]["SIMC"]["kp"] == pytest.approx(10 / (2 * 4.6))
+    assert Path(data["files"][0]).read_bytes().startswith(b"\x89PNG")
+    assert re.search(r"\nSIMC +1\.087 .* 1\.59 ", command("identify", "test.csv").stdout)
+
+
+def test_a_message_names_the_commands_own_options():
+    heater()[["Q1", "T1"]].to_csv("test.csv", index=False)
+    done = command("identify", "test.csv")
+    assert done.exit_code == 2 and "Give --time, or --sample-time if there is none" in done.stderr

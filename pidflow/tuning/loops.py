@@ -13,12 +13,13 @@ from pidflow.simulation.compiled import Compiled
 from pidflow.simulation.instant import solved_up_to
 from pidflow.tuning.arguments import chosen_controllers, one_controller
 from pidflow.tuning.circuit import Circuit
-from pidflow.tuning.frequency import Controller
+from pidflow.tuning.frequency import Complex, Controller
 from pidflow.tuning.margins import Margins
 from pidflow.tuning.network import Network
 from pidflow.tuning.wiring import operating_points
 
-_POINTS_PER_DECADE = 50
+_POINTS_PER_DECADE = 60
+_DISTINCT = 1e-4
 #: The delay's turns are followed, in steps of this many radians, up to this phase lag.
 _TURN, _FOLLOWED_LAG = 0.05, 12.0
 
@@ -45,25 +46,46 @@ class Check:
         self.add_frequencies(np.concatenate(parts))
 
     def add_frequencies(self, more: Floats) -> None:
-        self._frequencies = np.union1d(self._frequencies, np.minimum(more, self._end))
-        self._s, self._spins = 1j * self._frequencies, self._frequencies > self._spins_from
+        w = np.union1d(self._frequencies, np.minimum(more, self._end))
+        self._frequencies = w = w[np.diff(np.log(w), append=np.inf) > _DISTINCT]
+        self._s, self._spins = 1j * w, w > self._spins_from
         self._plant = self.circuit.plant(self._s)
 
-    def sensitivity(self, gains: Mapping[str, Gains]) -> Floats:
-        """|S|. Where the delay turns L faster than the grid follows, its worst case, 1 / (1 - |L|)."""
+    def _sizes(self, gains: Mapping[str, Gains]) -> tuple[Complex, Floats]:
+        """S and |S|. Where the delay turns L faster than the grid follows, the worst case, 1 / (1 - |L|)."""
         found = self.circuit.sensitivity(gains, self._s, self._plant)
         sizes = np.abs(found)
         sizes[self._spins] = 1 / np.maximum(1 - np.abs(1 / found[self._spins] - 1), 1e-9)
-        return sizes
+        return found, sizes
+
+    def _highest(self, sizes: Floats, signals: Floats) -> Floats:
+        """Each signal where a parabola through three sizes is highest, up to half way to the neighbours."""
+        gaps = np.diff(np.log(self._frequencies))
+        left, right, rises = gaps[:-1], gaps[1:], np.diff(sizes) / gaps
+        bend = (rises[1:] - rises[:-1]) / (left + right)
+        slope = rises[:-1] + bend * left
+        end = np.where(slope + bend * (right - left) / 2 > 0, right, -left) / 2
+        t = (
+            np.clip(np.divide(-slope, 2 * bend, out=end, where=bend < 0), -left / 2, right / 2)
+            * ~self._spins[2:]
+        )
+        before, after = t * (t - right) / (left * (left + right)), t * (t + left) / (right * (left + right))
+        moved, middle = signals.T.copy(), signals[1:-1].T
+        moved[..., 1:-1] += before * (signals[:-2].T - middle) + after * (signals[2:].T - middle)
+        return moved.T
+
+    def sensitivity(self, gains: Mapping[str, Gains]) -> Floats:
+        """The highest |S| round each frequency."""
+        sizes = self._sizes(gains)[1]
+        return self._highest(sizes, sizes)
 
     def slopes(self, gains: Mapping[str, Gains]) -> dict[str, Floats]:
         """The derivative of `sensitivity` by kp, ki and kd, in columns, for each controller in the loop."""
-        found = self.circuit.sensitivity(gains, self._s, self._plant)
+        found, sizes = self._sizes(gains)
         factors, fast = np.exp(-1j * np.angle(found)), found[self._spins]
-        worst = self.sensitivity(gains)[self._spins]
-        factors[self._spins] = -np.exp(-1j * np.angle(1 / fast - 1)) * (worst / fast) ** 2
+        factors[self._spins] = -np.exp(-1j * np.angle(1 / fast - 1)) * (sizes[self._spins] / fast) ** 2
         slopes = self.circuit.sensitivity_slopes(gains, self._s, self._plant)
-        return {name: (factors[:, None] * own).real for name, own in slopes.items()}
+        return {name: self._highest(sizes, (factors[:, None] * own).real) for name, own in slopes.items()}
 
 
 def _spaced(low: float, high: float, per_decade: int) -> Floats:

@@ -20,8 +20,8 @@ from pidflow.tuning.scenario import Scenario
 
 #: A row of the constraints counts as met up to this.
 FEASIBLE = 5e-7
-#: The largest |S| on the grid of frequencies may be this share below the true maximum.
-_BETWEEN_FREQUENCIES = 1e-3
+#: Room for the error of interpolating |S| between frequencies.
+_BETWEEN_FREQUENCIES = 2e-5
 
 
 @dataclass

@@ -18,8 +18,9 @@ from pidflow.tuning.demands import Inequalities, Overshoot, compile_inequalities
 from pidflow.tuning.program import Program, Trial
 
 REFINEMENT = 4
-#: The optimum leaned on the grid if a finer one raises its cost, or breaks a constraint, by these shares.
-_COSTLIER, _BROKEN = 0.1, 0.01
+#: The optimum leaned on the grid if a finer one raises its cost, lowers it, or breaks a constraint, by these
+#: shares. A cost that falls so far is mostly the grid's own: the response is over within a step.
+_COSTLIER, _CHEAPER, _BROKEN = 0.1, 0.3, 0.01
 
 
 class FinerGrid:
@@ -84,7 +85,7 @@ class FinerGrid:
             program.combine(np.array([cost.exact(run) for run in solutions]))
             for cost, solutions in zip(costs, (trial.solutions, runs), strict=True)
         )
-        if finer > coarse + _COSTLIER * abs(coarse):
+        if not -_CHEAPER * abs(coarse) <= finer - coarse <= _COSTLIER * abs(coarse):
             self._warn(f"the {costs[0].name} is {finer:.4g}, not {coarse:.4g}")
         inequalities = compile_inequalities(fine, ())
         for run in runs:
