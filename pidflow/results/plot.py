@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -79,7 +79,7 @@ def draw(
     return figure
 
 
-def draw_comparison(time: Array, time_unit: str, runs: dict[str, _Loops]) -> Figure:
+def draw_comparison(time: Array, time_unit: str, runs: Mapping[str, _Loops]) -> Figure:
     """A figure with two panels for each loop, and in them a curve for each run of the same loops."""
     groups = [
         [replace(loop, name=f"[{label}]") for label, loop in zip(runs, loops, strict=True)]

@@ -81,8 +81,8 @@ class Instant:
         self.unknown: Mask = self._solved & (layout.point == self._point)
         left_out, driven = set(), [self.output_of(block) for block in cut]
         for block in cut:
-            rows, own = (map(block.component, names.split()) for names in _LAWS[block.kind])
-            left_out |= set(map(id, rows))
+            laws, own = (map(block.component, names.split()) for names in _LAWS[block.kind])
+            left_out |= set(map(id, laws))
             self.unknown[[p for var in own if var is not None for p in self._entries(var)]] = False
         self.rates: dict[int, tuple[int, int]] = {}
         left_out |= self._find_rates()

@@ -9,7 +9,7 @@ ZONE = r" ?(Z|UTC|GMT|[-+]\d\d:?\d\d)"
 #: Its groups are the date, hours, minutes, seconds, the fraction, A or P, and the zone.
 STAMP = re.compile(rf"(?=.)({DATE})?(?:(?:^|[T_]|,? +){CLOCK}(?:{ZONE})?)?")
 _NUMBER = re.compile(r"[-+]?(?:\d+(?:[.,' ]\d{3})*(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)? ?%?")
-_BRACKETED = re.compile(r"(.*?)\s*[(\[]([^()\[\]]*)[)\]]")
+_BRACKETED = re.compile(r"(.*?)\s*[(\[\uff08]([^()\[\]]*)[)\]\uff09]")
 _UNIT = re.compile(
     r"[-=_ ]*|[(\[].*[)\]]|[%1]|[°º]\w?|deg ?\w|\w+/\w+"
     r"|[mk]?(?:s|secs?|seconds|min|minutes|h|hr|hours|pa|bar[ag]?|psi[ag]?|rpm|unit)",

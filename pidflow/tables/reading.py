@@ -85,14 +85,14 @@ def _choose(
     signals = [header.find(given) for given in columns or ()]
     clock = None if not has_time else header.time_column(signals) if time is None else header.find(time)
     signals = signals or header.signals(clock)
-    needed = signals + [clock] * (clock is not None)
+    needed = signals + ([] if clock is None else [clock])
     for column in {column for column in needed if needed.count(column) > 1}:
         raise DataError(f"{header.label(column)!r} is chosen twice. Give a column for each purpose.")
     # The date may have a column of its own.
     beside = [
         column for column in header.stamps if clock in header.stamps and abs(column - (clock or 0)) == 1
     ]
-    return clock, signals, [column for column in (*needed, *beside) if column is not None]
+    return clock, signals, needed + beside
 
 
 def _from_rows(rows: Rows, columns: Any, time: Any, has_time: bool) -> _Cells:
@@ -201,8 +201,9 @@ def _convert(
         _require_numbers(label, cells.by_column[column], numbers[label], lines)
 
     name = "time" if clock is None else header.label(clock)
+    axis: Any
     if clock is None:
-        axis, unit = np.arange(len(lines)) * (interval or 1), time_unit or ""
+        axis, unit = np.arange(len(lines), dtype=float) * (interval or 1), time_unit or ""
     elif is_dated:
         axis, unit = times.from_stamps(_with_date(cells, clock), name, day_first, time_unit), "s"
         _require_numbers(name, cells.by_column[clock], axis, lines)

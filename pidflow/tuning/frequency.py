@@ -13,7 +13,7 @@ from pidflow.sampled.settings import CHECKS
 from pidflow.tuning.process import ProcessModel, roots
 
 Real = NDArray[np.float64]
-Complex = NDArray[np.complex128]
+Complex = NDArray[np.inexact]
 
 # A pole with less damping than this is on the imaginary axis.
 _UNDAMPED = 1e-9

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy.linalg import expm, matrix_balance
@@ -17,7 +18,7 @@ def held_response(plant: Plant, sample_time: float) -> Callable[[Complex], Compl
     return _exact(plant, sample_time) if isinstance(plant, ProcessPlant) else plant.response
 
 
-def realize(nums: Sequence[Sequence[float]], den: Sequence[float]) -> tuple[Real, Real, Real, Real]:
+def realize(nums: Sequence[Any], den: Any) -> tuple[Real, Real, Real, Real]:
     """Return balanced A, B, C, D of one output that has an input for each numerator over `den`."""
     order = len(den) - 1
     monic = np.array(den[1:]) / den[0]

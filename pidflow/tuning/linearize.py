@@ -62,7 +62,7 @@ def linearize(
     instant, values = wiring.instant, wiring.instant.values(solution)
     held = [instant.output_of(block) for block in opened]
     _require_inputs(compiled, moved, sources, held)
-    needs = wiring.needs() | {position: [] for position in held}
+    needs: dict[int, list[int]] = wiring.needs() | {position: [] for position in held}
     unknowns = instant.upstream([p for n in range(len(read)) for p in wiring.reads[None, n]], needs)
     unknowns[held] = False
     equations, slopes = instant.linearised(values, unknowns), wiring.slopes(values)

@@ -129,7 +129,7 @@ class Network:
 
     def around(self, channel: int, opened: list[int]) -> list[int]:
         """The channels that are in a loop with one, when some are open. That one comes first."""
-        links = self.reaches.any(axis=1)
+        links = self.reaches.max(axis=1)
         links[opened] = False
         group = csgraph.connected_components(links, connection="strong")[1]
         return [
@@ -159,7 +159,7 @@ class Network:
         kept = np.flatnonzero(self._excited[:, channels].any(axis=1) & self._seen[signals].any(axis=0))
         return Realisation(
             plant.a[np.ix_(kept, kept)],
-            plant.b[np.ix_(kept, channels)],
+            plant.b[kept][:, channels],
             plant.c[np.ix_(signals, kept)],
             plant.d[:, signals][:, :, channels],
             [plant.states[state] for state in kept],

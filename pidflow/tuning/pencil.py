@@ -10,7 +10,7 @@ depend on the units, and it keeps exact zeros between the parts of a model that 
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,8 +46,8 @@ def realise(
     equations: Sequence[Terms],
     inputs: Sequence[Hashable],
     outputs: Sequence[Terms],
-    size: Callable[[Hashable], float],
-    name: Callable[[Hashable], str],
+    size: Callable[[Any], float],
+    name: Callable[[Any], str],
 ) -> Realisation:
     """Solve `equations`, which equal 0, for everything but the inputs.
 
@@ -67,8 +67,8 @@ class _Elimination:
         equations: Sequence[Terms],
         inputs: Sequence[Hashable],
         outputs: Sequence[Terms],
-        size: Callable[[Hashable], float],
-        name: Callable[[Hashable], str],
+        size: Callable[[Any], float],
+        name: Callable[[Any], str],
     ) -> None:
         self._inputs = {variable: number for number, variable in enumerate(inputs)}
         self._size, self._name = size, name

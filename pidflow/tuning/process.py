@@ -191,7 +191,7 @@ def _from_state_space(system: Any) -> ProcessModel:
         return ProcessModel(system.D[0], [1])
     whole, _ = matrix_balance(np.block([[system.A, system.B], [system.C, system.D]]), permute=False)
     a, b, row, leading = whole[:-1, :-1], whole[:-1, -1], whole[-1, :-1], whole[-1, -1]
-    size = np.linalg.norm(a, 1)
+    size = float(np.linalg.norm(a, 1))
     # Differentiate the output until the input appears. The zeros are the motion that keeps it at 0.
     rows: list[NDArray[np.float64]] = []
     bound = np.abs(row)

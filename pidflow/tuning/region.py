@@ -43,7 +43,7 @@ def map_region(curve: Curve, kp: Any, ki: Any) -> Region:
             last = int(np.flatnonzero(reached).max(initial=-1))
             top = 1.05 * factors[last + 1] if 0 <= last < len(factors) - 1 else _OPEN_END
             ranges[i] = ranges[i] or tuple(sorted((0.0, sign * typical[i] * max(top, 1.1))))
-    across, up = (np.linspace(*ends, _POINTS) for ends in ranges if ends)
+    across, up = (np.linspace(ends[0], ends[1], _POINTS) for ends in ranges if ends)
     # With no integral action at all the loop is of another kind.
     up[up == 0] = sign * 1e-3 * np.ptp(up)
     return Region(across, up, _distance(curve, across, up))

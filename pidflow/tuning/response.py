@@ -33,8 +33,8 @@ def performance(process: ProcessModel, controller: Controller, crossover: float)
     delay, speed = process.dead_time, crossover if crossover > 0 else math.inf
     num, den = process.num, process.den
     if 0 < delay * speed < _SLIGHT and len(num) + bool(controller.gains.kd) < len(den):
-        top, bottom = ([delay**2 / 12, sign * delay / 2, 1] for sign in (-1, 1))
-        num, den, delay = tuple(np.polymul(num, top)), tuple(np.polymul(den, bottom)), 0
+        ahead, behind = ([delay**2 / 12, sign * delay / 2, 1] for sign in (-1, 1))
+        num, den, delay = tuple(np.polymul(num, ahead)), tuple(np.polymul(den, behind)), 0
     kp, ki, kd = controller.gains.kp, controller.gains.ki, controller.gains.kd
     below, above = (np.poly1d([1, 0]), np.poly1d([kp, ki])) if ki else (np.poly1d([1]), np.poly1d([kp]))
     lag, plant = np.poly1d([controller.filter_time, 1]), np.poly1d(num)

@@ -121,9 +121,10 @@ def tune(
             stand_in = cost.metric or "iae", weight_of, travel if cost.metric else {}
             fine_cost = finer.check(trial, lambda grid: Cost(grid, *stand_in), overshoot)
 
-    def margins() -> dict[str, Any]:
-        conditions = program.conditions or robustness.conditions(runs, trial.solutions)
-        return {label: found for c in conditions for label, found in c.margins(trial.gains).items()}
+    def margins(after: bool) -> dict[str, Any]:
+        program.conditions = program.conditions or robustness.conditions(runs, trial.solutions)
+        gains = trial.gains if after else decisions.before
+        return {label: found for c in program.conditions for label, found in c.margins(gains).items()}
 
     def outcomes(solutions: list[Floats | None]) -> tuple[float, dict[str, Result]]:
         costs = np.array([np.nan if values is None else cost.exact(values) for values in solutions])

@@ -52,7 +52,7 @@ class Tuning:
     _gains: dict[str, Gains | Schedule]
     #: (kp, ki, kd) before and after, for each controller or point of a schedule.
     _rows: dict[str, tuple[list[float], list[float]]]
-    _find_margins: Callable[[], dict[str, Margins]]
+    _find_margins: Callable[[bool], dict[str, Margins]]
     _assignments: list[tuple[Any, float]]
 
     @property
@@ -82,12 +82,20 @@ class Tuning:
     @cached_property
     def all_margins(self) -> dict[str, Margins]:
         """The margins of each loop at each operating point, with a dead time of at least `min_dead_time`."""
-        return self._find_margins()
+        return self._find_margins(True)
 
     @property
     def margins(self) -> Margins:
         """Those of `all_margins` with the highest maximum sensitivity, or of a loop that is unstable."""
         return max(self.all_margins.values(), key=lambda found: (not found.stable, found.max_sensitivity))
+
+    @cached_property
+    def max_sensitivity_before(self) -> float:
+        """The highest Ms with the model's own gains: infinite if a loop is unstable, NaN if unknown."""
+        try:
+            return max(found.max_sensitivity for found in self._find_margins(False).values())
+        except PidflowError:
+            return math.nan
 
     def apply(self) -> None:
         """Fix the model's gains at the tuned values. Solve it again to load their response."""
@@ -109,6 +117,7 @@ class Tuning:
             "objective",
             "objective_before",
             "objective_fine",
+            "max_sensitivity_before",
             "min_dead_time",
             "iterations",
         )
@@ -154,8 +163,13 @@ class Tuning:
         before = "no solution" if math.isnan(self.objective_before) else f"{self.objective_before:.6g}"
         fine = "" if self.objective_fine is None else f" ({self.objective_fine:.6g} on a finer grid)"
         unit = self.result._source.time_unit
+        lines = [f"{self.objective_name}: {before} before, {self.objective:.6g} after{fine}"]
+        if self._margins_if_any():
+            peaks = self.max_sensitivity_before, self.margins.max_sensitivity
+            old, new = (f"{p:.3g}".replace("inf", "unstable").replace("nan", "unknown") for p in peaks)
+            lines.append(f"Ms: {old} before, {new} after")
         return [
-            f"{self.objective_name}: {before} before, {self.objective:.6g} after{fine}",
+            *lines,
             f"Active: {'; '.join(self.active) or 'no constraint'}",
             f"The margins assume a dead time of at least {self.min_dead_time:g} {unit}".strip(),
         ]
@@ -165,7 +179,7 @@ class Tuning:
         return "\n\n".join(["\n".join(self._summary()), *tables])
 
     def __repr__(self) -> str:
-        return f"<Tuning of {', '.join(self._gains)}: {self._summary()[0]}>"
+        return f"<Tuning of {', '.join(self._gains)}: {self.objective_name} {self.objective:.6g}>"
 
     def _repr_html_(self) -> str:
         tables = "".join(table.to_html(float_format="{:.5g}".format) for table in self._tables())

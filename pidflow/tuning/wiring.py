@@ -31,7 +31,7 @@ class Wiring:
         self.compiled, self.point, self.blocks = compiled, point, list(blocks)
         self.instant = instant = Instant(compiled, point, blocks)
         self.selectors = [block for block in blocks if block.kind == "Selector"]
-        signals = {(None, number): other for number, other in enumerate(others)}
+        signals: dict[Any, Any] = {(None, number): other for number, other in enumerate(others)}
         for block in blocks:
             is_controller = block.kind == "PIDController"
             for name in _CONTROLLER_SIGNALS + _CONTROLLER_SETTINGS if is_controller else block._input_names:
@@ -136,7 +136,7 @@ def operating_points(
     sharing: dict[Choice, list[Any]] = {}
     for controller in controllers:
         sharing.setdefault(wiring.choice_for(controller, present), []).append(controller)
-    found = {}
+    found: dict[str, OperatingPoint] = {}
     for choice, members in sharing.items():
         point = _as_solved(wiring, choice, solution, members)
         if at is None:

@@ -69,6 +69,7 @@ def test_the_default_is_the_least_iae_on_the_limit_of_ms(default):
     assert best <= tuned.objective <= 1.002 * best
     assert tuned.objective == pytest.approx(iae(tuned.gains.kp, tuned.gains.ki))
     assert tuned.objective_before == pytest.approx(iae(0.3, 0.1))
+    assert tuned.max_sensitivity_before == pytest.approx(peak_sensitivity(Gains(0.3, 0.1)), rel=1e-5)
     assert tuned.margins.stable
     assert tuned.margins.max_sensitivity == pytest.approx(peak_sensitivity(tuned.gains), rel=1e-5)
 
