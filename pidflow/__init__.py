@@ -16,6 +16,9 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from pidflow import inputs, rules
+    from pidflow.batch.cases import random_cases
+    from pidflow.batch.heat_map import heat_map
+    from pidflow.batch.sweep import sweep
     from pidflow.blocks.controller import PIDController
     from pidflow.blocks.dead_time import DeadTime
     from pidflow.blocks.lag import Lag
@@ -54,6 +57,9 @@ _MODULE_OF = {
     "SplitRange": "blocks.split_range",
     "grid_error": "simulation.grid",
     "solve": "simulation.solve",
+    "heat_map": "batch.heat_map",
+    "random_cases": "batch.cases",
+    "sweep": "batch.sweep",
     "tune": "tuning.tune",
     "Tuning": "tuning.tuned",
     "ProcessModel": "tuning.process",
@@ -89,12 +95,15 @@ __all__ = [
     "SplitRange",
     "Tuning",
     "grid_error",
+    "heat_map",
     "identify",
     "inputs",
     "linearize",
     "margins",
+    "random_cases",
     "rules",
     "solve",
+    "sweep",
     "tune",
     "use_bundled_ipopt",
 ]

@@ -1,1 +1,1 @@
-"""Running flowsheets by name or path, and keeping what they give."""
+"""Case files and sweeps: running flowsheets in batches, and keeping what they give."""

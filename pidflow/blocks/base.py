@@ -15,9 +15,10 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.environ import Expression, Var, units, value
 
 from pidflow.blocks.held import add_held_var
-from pidflow.blocks.messages import OptionError, name_over_time, suggestion
+from pidflow.blocks.messages import OptionError, name_over_time
 from pidflow.blocks.signals import is_indexed, reference_to
 from pidflow.errors import SpecificationError
+from pidflow.suggest import suggestion
 
 
 class Reader(Protocol):

@@ -9,9 +9,9 @@ from pyomo.common.config import Bool, ConfigValue
 from pyomo.environ import units
 
 from pidflow.blocks.base import ControlBlockData
-from pidflow.blocks.messages import suggestion
 from pidflow.gains import Gains
 from pidflow.options import ControllerAntiwindupType, ControllerMVBoundType, ControllerType
+from pidflow.suggest import suggestion
 
 #: The modes that a schedule for `manual` can name. A number is manual at that output.
 AUTO, HOLD = "auto", "hold"

@@ -1,6 +1,5 @@
 """The wording that the blocks' errors and warnings share."""
 
-import difflib
 import warnings
 from collections.abc import Iterable
 from itertools import groupby
@@ -20,15 +19,6 @@ class OptionError(ConfigurationError, SpecificationError):
 def warn(block: Any, message: str) -> None:
     """Issue a `PidflowWarning` about a block."""
     warnings.warn(f"{block.name}: {message}", PidflowWarning, stacklevel=2)
-
-
-def suggestion(word: str, choices: Iterable[str]) -> str:
-    """Return a sentence with the choice nearest to `word`, or with them all if none is near."""
-    by_lower_case = {choice.lower(): choice for choice in choices}
-    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
-    if nearest:
-        return f"Did you mean {by_lower_case[nearest[0]]!r}?"
-    return f"Choose from {', '.join(by_lower_case.values())}."
 
 
 def name_over_time(signal: Any, time: Iterable[float], chosen: Iterable[bool]) -> str:

@@ -24,6 +24,11 @@ class Pattern:
         self, tokens: Sequence[Any], n_leaves: int, constants: Floats, varies: Mask, externals: Externals
     ) -> None:
         self.n_leaves = n_leaves
+        #: What tells this pattern from any other, in any process: the tokens and the shared constants.
+        self.form = (
+            [t[:2] if t.__class__ is tuple and t[0] == "external" else t for t in tokens],
+            constants[~varies],
+        )
         self._externals = externals  # Evaluating a callback that has been freed is an error.
         self.n_slots = n_leaves + int(varies.sum())
         self.slots = ca.SX.sym("slot", self.n_slots)

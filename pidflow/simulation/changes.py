@@ -1,8 +1,8 @@
 """New values for fixed variables and parameters, written into a vector and not into the model."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.environ import RangeSet, is_constant, value
@@ -16,6 +16,12 @@ from pidflow.simulation.lookup import Found
 from pidflow.trajectory import Trajectory
 
 Changes = Mapping[Any, Any] | Iterable[tuple[Any, Any]]
+
+
+class Shaping(NamedTuple):
+    """A change that a function makes, as those of `pidflow.inputs` do."""
+
+    function: Callable[[Any], None]
 
 
 class Changer:
@@ -95,9 +101,13 @@ class _Target(Trajectory):
         self._vector = vector
         if isinstance(new, np.ndarray) and not new.ndim:
             new = new.item()
-        if isinstance(new, Real) or hasattr(new, "is_expression_type") or isinstance(new, str) or new is None:
+        if isinstance(new, Shaping):
+            new.function(self)
+        elif (
+            isinstance(new, Real) or hasattr(new, "is_expression_type") or isinstance(new, str) or new is None
+        ):
             self.fix(np.full(len(self._lower), self.number(new, "the new value")))
-        elif not self._found.over_time:
+        elif not self.over_time:
             raise self.error(f"it is not indexed by time alone, so it takes one number, not {new!r:.60}.")
         elif isinstance(new, np.ndarray | list | tuple) and np.ndim(np.array(new, dtype=object)) == 1:
             if len(new) != len(self.times):
@@ -106,6 +116,10 @@ class _Target(Trajectory):
             self.fix(np.array(new if is_plain else [self.number(v, "each value") for v in new], dtype=float))
         else:
             profile(self, new)
+
+    @property
+    def over_time(self) -> bool:
+        return self._found.over_time
 
     def values(self) -> Floats:
         return self._vector[self._found.positions]

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from pyomo.environ import Objective, is_potentially_variable
 
-from pidflow.blocks.messages import suggestion
 from pidflow.engine.arrays import Floats
 from pidflow.errors import SpecificationError
 from pidflow.gains import Gains, finite
 from pidflow.sampled.settings import not_negative
 from pidflow.simulation.compiled import Compiled
+from pidflow.suggest import suggestion
 from pidflow.tuning.cost import METRICS
 
 _LEAST_SENSITIVITY = 1.01

@@ -7,7 +7,6 @@ import numpy as np
 from pyomo.environ import Objective, maximize
 
 from pidflow.blocks.cascade import inner_loops
-from pidflow.blocks.messages import suggestion
 from pidflow.engine.arrays import Floats
 from pidflow.engine.equations import Row
 from pidflow.engine.system import split_sum
@@ -15,6 +14,7 @@ from pidflow.errors import SpecificationError
 from pidflow.sampled.settings import not_negative
 from pidflow.simulation.compiled import Compiled
 from pidflow.simulation.sensitivity import Expressions
+from pidflow.suggest import suggestion
 
 METRICS = ("iae", "ise", "itae")
 #: For the optimiser, |x| is rounded over this share of the root mean square of x.

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from numbers import Real
 from typing import Any, NamedTuple
 
-from pidflow.blocks.messages import suggestion
 from pidflow.errors import SpecificationError
+from pidflow.suggest import suggestion
 
 #: The term that each name bounds: 0 for P, 1 for I and 2 for D.
 TERM_OF = {"kp": 0, "kc": 0, "ki": 1, "ti": 1, "kd": 2, "td": 2}

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pidflow.blocks.messages import suggestion
 from pidflow.errors import PidflowError, SpecificationError
 from pidflow.gains import Gains
 from pidflow.results.result import Result
+from pidflow.suggest import suggestion
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

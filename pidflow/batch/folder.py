@@ -1,0 +1,212 @@
+"""The folder in which a sweep keeps its finished cases.
+
+`sweep.json` says whose they are. `cases.jsonl` has a line for each, and is only ever appended to, so a crash
+can damage nothing but its last line.
+"""
+
+import enum
+import hashlib
+import json
+import math
+import os
+import sys
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any, Self
+
+from pidflow.batch.cases import Cases
+from pidflow.batch.files import write_atomically
+from pidflow.batch.versions import versions
+from pidflow.errors import DataError, SpecificationError
+
+FORMAT, VERSION = "pidflow sweep", 1
+_SECONDS_BETWEEN_SYNCS = 1.0
+#: The folders that this process has locked. The system's lock keeps out only other processes.
+_locked: set[Path] = set()
+
+
+def plain(value: Any) -> Any:
+    """A value as JSON holds it, the same in every run. A number that is not finite becomes None."""
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    if isinstance(value, str | bool | None):
+        return value
+    if isinstance(value, Real):
+        return int(value) if isinstance(value, Integral) else plain(float(value))
+    if isinstance(value, enum.Enum):
+        return value.name
+    if hasattr(value, "is_expression_type") or isinstance(value, os.PathLike):
+        return str(value)
+    if isinstance(value, Mapping) or hasattr(value, "iloc"):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return list(map(plain, value))
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    if hasattr(value, "__dataclass_fields__"):
+        return plain(vars(value))
+    raise SpecificationError(
+        f"With out=, the cases are stored as JSON, which cannot hold {value!r:.60}. Give numbers, text, "
+        "lists or (time, value) pairs, and let build() turn them into anything else."
+    )
+
+
+def _canonical(value: Any) -> Any:
+    """2 and 2.0 are the same input."""
+    return float(value) if isinstance(value, int) and not isinstance(value, bool) else value
+
+
+class Folder:
+    """A context in which this process alone uses the folder.
+
+    Attributes:
+        has_same_versions: Whether the stored cases came from the libraries that are installed now.
+    """
+
+    def __init__(self, path: Any, cases: Cases, trajectories: Any) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise SpecificationError(f"out must be the path of a folder; got {path!r:.60}.")
+        self.path, self._cases = Path(path).expanduser(), cases
+        self._about, self._rows = self.path / "sweep.json", self.path / "cases.jsonl"
+        digest = hashlib.sha256()
+        for number in range(len(cases)):
+            inputs = {name: _canonical(plain(value)) for name, value in cases[number].items()}
+            digest.update(json.dumps(inputs, sort_keys=True).encode())
+        self._identity = {
+            "cases": len(cases),
+            "digest": digest.hexdigest(),
+            "trajectories": plain(trajectories),
+        }
+        self.has_same_versions, self._is_new, self._synced = True, True, time.monotonic()
+        self._stack = ExitStack()
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack, self._explaining():
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock(stack)
+            self._is_new = not self._rows.exists() or not self._rows.stat().st_size
+            if not self._is_new or self._about.exists():
+                self._check_owner()
+            if not self._is_new:
+                self._mend()
+            self._file = stack.enter_context(self._rows.open("ab", buffering=0))
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, kind: Any, *_: Any) -> None:
+        with self._stack, self._explaining():
+            if kind is None:
+                os.fsync(self._file.fileno())
+
+    @contextmanager
+    def _explaining(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise DataError(
+                f"Cannot write to {self.path}: {error.strerror}. The cases that are stored there are kept. "
+                "Mend that and run the sweep again, or choose another folder."
+            ) from None
+
+    def refusal(self, cause: str) -> DataError:
+        return DataError(f"{self.path} {cause}. Choose another folder, or delete that one to start again.")
+
+    def _lock(self, stack: ExitStack) -> None:
+        """The lock ends with the process, and unlike `flock` is not passed on to its forks."""
+        busy, real = (
+            DataError(f"Another sweep is using {self.path}. Wait for it, or choose another folder."),
+            self.path.resolve(),
+        )
+        if real in _locked:
+            raise busy
+        _locked.add(real)
+        stack.callback(_locked.discard, real)
+        file = stack.enter_context((self.path / ".lock").open("ab"))
+        try:
+            if sys.platform == "win32":
+                import msvcrt
+
+                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+            else:
+                import fcntl
+
+                fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, PermissionError):
+            raise busy from None
+        except OSError:
+            pass  # Some network file systems have no locks.
+
+    def _check_owner(self) -> None:
+        try:
+            about = json.loads(self._about.read_bytes())
+        except (FileNotFoundError, ValueError):
+            about = None
+        if not isinstance(about, dict) or about.get("format") != FORMAT:
+            raise self.refusal("has a cases.jsonl or a sweep.json that is damaged, or is not from a sweep")
+        if self._is_new:
+            return
+        if about.get("version") != VERSION:
+            raise DataError(
+                f"{self.path} has format version {about.get('version')}, and this pidflow reads version "
+                f"{VERSION}. Upgrade pidflow."
+            )
+        for key, what in (
+            ("cases", "another number of cases"),
+            ("digest", "other cases"),
+            ("trajectories", "other trajectories"),
+        ):
+            if about.get(key) != self._identity[key]:
+                raise self.refusal(f"holds a sweep of {what}")
+        self.has_same_versions = about.get("versions") == versions()
+
+    def _parsed(self, line: bytes) -> dict[str, Any] | None:
+        with suppress(ValueError, KeyError, TypeError):
+            row = json.loads(line)
+            if line.endswith(b"\n") and row["case"] in range(len(self._cases)):
+                return dict(row)
+        return None
+
+    def _mend(self) -> None:
+        """Remove damaged lines, whose cases then count as missing."""
+        with self._rows.open("r+b") as file:
+            damaged = [(file.tell() - len(line), line) for line in file if self._parsed(line) is None]
+            if len(damaged) == 1 and damaged[0][0] + len(damaged[0][1]) == file.tell():
+                file.truncate(damaged.pop()[0])
+            file.seek(0)
+            sound = b"".join(line for line in file if self._parsed(line)) if damaged else b""
+        if damaged:
+            write_atomically({self._rows: sound})
+
+    def stored(self) -> Iterator[tuple[int, dict[str, Any]]]:
+        """The number and the outcome of each finished case."""
+        with self._rows.open("rb") as file:
+            for row in filter(None, map(self._parsed, file)):
+                yield row.pop("case"), {k: v for k, v in row.items() if k not in self._cases.columns}
+
+    def add(self, number: int, row: dict[str, Any]) -> None:
+        if self._is_new:
+            about = {
+                "format": FORMAT,
+                "version": VERSION,
+                "inputs": list(self._cases.columns),
+                **self._identity,
+            }
+            write_atomically({self._about: json.dumps(about | {"versions": versions()}, indent=2).encode()})
+            self._is_new = False
+        line = (
+            json.dumps(plain({"case": number} | self._cases[number] | {"error": None} | row)).encode() + b"\n"
+        )
+        with self._explaining():
+            size = self._file.seek(0, os.SEEK_END)
+            try:
+                while line:
+                    line = line[self._file.write(line) :]
+            except BaseException:
+                self._file.truncate(size)
+                raise
+            if time.monotonic() > self._synced + _SECONDS_BETWEEN_SYNCS:
+                os.fsync(self._file.fileno())
+                self._synced = time.monotonic()

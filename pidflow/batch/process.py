@@ -1,0 +1,132 @@
+"""A worker process, seen from outside. A case that crashes or hangs costs only that process."""
+
+import json
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+from typing import Any
+
+import cloudpickle
+
+from pidflow.batch.job import WORKER_MARK, Job, Outcome, Task
+
+# Not `multiprocessing`, which would run the user's script again in each worker.
+_START = (
+    "import json, sys; sys.path[:] = json.loads(sys.argv[1]); from pidflow.batch.worker import serve; serve()"
+)
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+class Worker:
+    """Starts its process when it is needed, and again if it dies. One thread uses it, and any may close it.
+
+    On Linux the process ends with the thread that started it.
+    """
+
+    def __init__(self, job: Job, *, patience: float | None = None) -> None:
+        """The process ends after `patience` seconds with no work."""
+        self._job, self._patience = job, patience
+        self._process: Any = None
+        self._is_closed, self._lock = False, threading.Lock()
+        #: The group whose model it has, and that model's error if there is none.
+        self.group: int | None = None
+        self._unbuilt: Outcome | None = None
+
+    @property
+    def is_alive(self) -> bool:
+        return self._process is not None and self._process.poll() is None
+
+    def run(self, task: Task) -> Outcome:
+        try:
+            request = cloudpickle.dumps(task)
+        except Exception as error:
+            return Outcome(
+                task.number, {"error": f"SpecificationError: The case cannot be sent to a worker: {error}"}
+            )
+        outcome = self._try(task, request)
+        # The process may have been killed for another reason, so a crash gets a second try.
+        if outcome.row.get("error", "").startswith("Crashed") and outcome is not self._unbuilt:
+            outcome = self._try(task, request)
+        if outcome.is_unbuilt:
+            self.group, self._unbuilt = task.group, outcome
+            return Outcome(task.number, outcome.row, is_finished=outcome.is_finished, is_unbuilt=True)
+        return outcome
+
+    def _try(self, task: Task, request: bytes) -> Outcome:
+        if self._unbuilt is not None and self.group == task.group:
+            return self._unbuilt
+        self._unbuilt = None
+        if self.group != task.group or not self.is_alive:
+            built = self._ask("build", task.number, request, self._job.build_timeout)
+            if built.is_unbuilt:
+                return built
+            self.group = task.group
+        return self._ask("run", task.number, request, self._job.timeout)
+
+    def _ask(self, method: str, number: int, request: bytes, limit: float | None) -> Outcome:
+        start = None
+        try:
+            if not self.is_alive:
+                self._start()
+            start = time.monotonic()
+            self._send((method, number, request))
+            outcome: Outcome = pickle.load(self._process.stdout)
+        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+            code, doing = self._stop(), "building the model" if method == "build" else "running the case"
+            if limit and start is not None and time.monotonic() - start >= limit:
+                error = f"Timed out: {doing} took more than {limit:g} s."
+            else:
+                cause = f"signal {-code}, {signal.strsignal(-code)}" if code < 0 else f"exit code {code}"
+                error = f"Crashed: the worker ended while {doing} ({cause})."
+            return Outcome(number, {"error": error}, is_finished=False, is_unbuilt=method == "build")
+        return outcome
+
+    def _send(self, message: Any) -> None:
+        pickle.dump(message, self._process.stdin)
+        self._process.stdin.flush()
+
+    def _start(self) -> None:
+        self._stop()
+        path = json.dumps(list(dict.fromkeys([*map(str, sys.path), *self._job.path])))
+        # A fixed seed for hashing makes every worker iterate over a set of names in the same order.
+        environment = (
+            _ONE_THREAD | os.environ | {WORKER_MARK: "1", "PYTHONHASHSEED": "0", "MPLBACKEND": "agg"}
+        )
+        with self._lock:
+            if self._is_closed:
+                raise RuntimeError("The sweep has ended.")
+            # In a session of its own, Ctrl-C reaches only the parent, which then ends its workers.
+            self._process = subprocess.Popen(
+                [sys.executable, "-c", _START, path],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                env=environment,
+                start_new_session=True,
+            )
+        pickle.load(self._process.stdout)
+        self._send((self._job, self._patience))
+
+    def _stop(self) -> int:
+        """End the process, and return its exit code."""
+        process, self.group = self._process, None
+        if process is None:
+            return 0
+        # One that has closed its pipes is about to give its own code.
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(0 if self._is_closed else 1)
+        process.kill()
+        code = process.wait()
+        for pipe in (process.stdin, process.stdout):
+            with suppress(OSError):
+                pipe.close()
+        return int(code)
+
+    def close(self) -> None:
+        with self._lock:
+            self._is_closed = True
+        self._stop()

@@ -1,0 +1,195 @@
+"""`sweep`: one flowsheet, run for many cases in parallel."""
+
+import inspect
+import math
+import os
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from numbers import Integral
+from typing import Any
+
+import pandas as pd
+
+from pidflow.batch.cases import RESERVED, Cases
+from pidflow.batch.dispatch import Local, Remote, usable_cores
+from pidflow.batch.folder import Folder, plain
+from pidflow.batch.job import WORKER_MARK, Job, Outcome, Task, pickled
+from pidflow.batch.rows import Rows
+from pidflow.errors import SolveError, SpecificationError
+from pidflow.gains import positive
+from pidflow.progress import Progress
+
+#: A case that is run again must give its metrics within this share. Other libraries may round otherwise.
+_REPEATS = 1e-4
+
+
+def sweep(
+    build: Callable[..., Any],
+    cases: Any,
+    executor: Any = None,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    workers: int | None = None,
+    metrics: Callable[[Any], Any] | None = None,
+    trajectories: Any = False,
+    timeout: float | None = None,
+    build_timeout: float | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Run a flowsheet for each case, and return a row for each, in order: inputs, metrics and `error`.
+
+    A case that fails, times out or crashes has its cause in `error`, and stops nothing.
+
+    Args:
+        build: A function that returns a discretised model. Each worker calls it, and compiles the model once.
+        cases: A dict of axes, for every combination of them; a list of dicts; or a DataFrame. An input is an
+            argument of `build`, or a change as for `Simulation.run`.
+        executor: A `concurrent.futures.Executor` or a Dask client. By default, processes on this machine.
+        out: A folder that keeps each finished case. The same sweep then runs only those that it lacks.
+        workers: How many processes, if there is no executor. By default one for each core.
+        metrics: A function from a case's `Result` to a dict of further numbers.
+        trajectories: True for each loop's signals, or a list of names. They come as a DataFrame in each row.
+        timeout: The most seconds for one case's run.
+        build_timeout: The most seconds for building and compiling one model.
+        progress: Show a progress bar. By default a long sweep does, in a terminal or a notebook.
+
+    Raises:
+        SpecificationError: An argument is wrong, or a mistake would fail every case.
+        DataError: `out` holds another sweep, or cannot be written to.
+
+    Example:
+        sweep(steam_tank.build, {"fs.ctrl.gain_p": [1e-6, 2e-6], "nfe": [30, 60]})
+    """
+    _check(build, executor, workers, metrics)
+    table = Cases(cases)
+    if not isinstance(trajectories, bool):
+        trajectories = tuple(
+            map(str, trajectories if isinstance(trajectories, list | tuple) else [trajectories])
+        )
+    limits = [None if limit is None else positive("A timeout", limit) for limit in (timeout, build_timeout)]
+    job = Job(pickled(build, metrics), trajectories, limits[0], limits[1])
+    with ExitStack() as stack:
+        folder = None if out is None else stack.enter_context(Folder(out, table, trajectories))
+        runner = (
+            Remote(job, executor)
+            if executor is not None
+            else Local(job, min(workers or usable_cores(), len(table)))
+        )
+        stack.enter_context(closing(runner))
+        rows = _Sweep(table, table.arguments_of(build), runner, folder).run(
+            stack.enter_context(Progress(progress))
+        )
+    return rows.table(trajectories=bool(trajectories))
+
+
+def _check(build: Any, executor: Any, workers: Any, metrics: Any) -> None:
+    if os.environ.get(WORKER_MARK):
+        raise SpecificationError(
+            "A worker of a sweep tried to start another sweep, probably by importing the builder's module. "
+            "Put the call of sweep() under 'if __name__ == \"__main__\":'."
+        )
+    if hasattr(build, "component_data_objects") or not callable(build):
+        raise SpecificationError(
+            "build must be a function that returns the model, because a model cannot be sent to another "
+            "process. Pass the function itself, without calling it."
+        )
+    if metrics is not None and not callable(metrics):
+        raise SpecificationError(
+            f"metrics must be a function from a Result to a dict of numbers; got {metrics!r:.60}."
+        )
+    if executor is not None and (inspect.isclass(executor) or not hasattr(executor, "submit")):
+        raise SpecificationError(
+            f"executor must be a concurrent.futures.Executor or a Dask client; got {executor!r:.60}."
+        )
+    if workers is not None and (executor is not None or not isinstance(workers, Integral) or workers < 1):
+        raise SpecificationError(
+            f"workers must be a whole number above 0, and goes without an executor; got {workers!r}."
+        )
+
+
+class _Sweep:
+    def __init__(
+        self, cases: Cases, arguments: set[str], runner: Local | Remote, folder: Folder | None
+    ) -> None:
+        self._cases, self._arguments, self._runner, self._folder = cases, arguments, runner, folder
+        self._groups, self._rows = cases.groups(arguments), Rows(cases)
+        self._has_one_model = max(self._groups) == 0
+        self._fingerprints: dict[int, str] = {}
+
+    def _task(self, number: int) -> Task:
+        changes = self._cases[number]
+        arguments = {name: changes.pop(name) for name in self._arguments if name in changes}
+        return Task(number, self._groups[number], arguments, changes)
+
+    def run(self, bar: Progress) -> Rows:
+        if self._folder is not None:
+            bar.begin("Checking the stored cases")
+            self._resume(self._folder)
+        plan: dict[int, list[int]] = {}
+        for number in (~self._rows.is_done).nonzero()[0].tolist():
+            plan.setdefault(self._groups[number], []).append(number)
+        bar.begin("Sweeping", len(self._cases))
+        bar.reach(int(self._rows.is_done.sum()))
+        for outcome in self._runner.run(plan, self._task):
+            self._check(outcome)
+            # What stopped a build may be outside the sweep, such as a missing file, so it is tried again.
+            if self._folder is not None and outcome.is_finished and not outcome.is_unbuilt:
+                self._folder.add(outcome.number, outcome.row)
+            self._rows.add(outcome.number, outcome.row)
+            bar.reach(bar.done + 1)
+        return self._rows
+
+    def _resume(self, folder: Folder) -> None:
+        """Take the stored cases, and run one of them again to see that the model is the same."""
+        probe: tuple[int, dict[str, Any]] | None = None
+        for number, row in folder.stored():
+            self._rows.add(number, row)
+            if folder.has_same_versions and row.get("fingerprint"):
+                self._fingerprints[self._groups[number]] = row["fingerprint"]
+            if probe is None or (probe[1].get("error") and not row.get("error")):
+                probe = number, row
+        if probe is None:
+            return
+        number, stored = probe
+        (outcome,) = self._runner.run({self._groups[number]: [number]}, self._task)
+        self._check(outcome)
+        if not outcome.is_finished:
+            raise SolveError(
+                f"Case {number} was run again, to check the model in {folder.path}. {outcome.row['error']}"
+            )
+        if not stored.get("error") and not _agree(
+            stored, plain(outcome.row), exactly=folder.has_same_versions
+        ):
+            raise folder.refusal(
+                f"holds a sweep of another model or other metrics: case {number} now differs"
+            )
+
+    def _check(self, outcome: Outcome) -> None:
+        """Stop at a mistake that every case shares, or at a model that is not the folder's."""
+        name = outcome.bad_name
+        is_shared = outcome.is_unbuilt or name == "trajectories" or (name and self._cases.all_set(name))
+        if is_shared and self._has_one_model:
+            cause = outcome.row["error"].removeprefix("SpecificationError: ").removeprefix("KeyError: ")
+            kind = SolveError if cause.startswith("SolveError") else SpecificationError
+            raise kind(f"The model could not be built. {cause}" if outcome.is_unbuilt else cause)
+        found, group = outcome.row.get("fingerprint"), self._groups[outcome.number]
+        if self._folder is not None and found and self._fingerprints.setdefault(group, found) != found:
+            raise self._folder.refusal("holds a sweep of another model, or build() gives another each time")
+
+
+def _agree(stored: dict[str, Any], found: dict[str, Any], *, exactly: bool) -> bool:
+    """Whether two outcomes of a case are alike. A later version may have added metrics."""
+    old, new = ({k: v for k, v in row.items() if k not in RESERVED} for row in (stored, found))
+    if not (old.keys() == new.keys() if exactly else old.keys() <= new.keys()):
+        return False
+    for name, number in old.items():
+        loop, _, metric = name.rpartition(".")
+        if metric in ("peak_time", "rise_time", "settling_time", "time_at_limit", "overshoot"):
+            continue  # These jump at the least change.
+        size = old.get(f"{loop}.peak_error") or 0 if metric == "final_error" else 0
+        if number != new[name] and (
+            None in (number, new[name])
+            or not math.isclose(number, new[name], rel_tol=_REPEATS, abs_tol=1e-6 + _REPEATS * size)
+        ):
+            return False
+    return True

@@ -1,0 +1,70 @@
+"""A model that workers build in a second, and ways to make its cases misbehave."""
+
+import os
+import signal
+import time
+from pathlib import Path
+
+import pyomo.environ as pyo
+from pyomo.dae import ContinuousSet, DerivativeVar
+
+
+def decay(*, nfe=4, rate=1.0, log=None, fault=None):
+    """x' = u - rate x, from 0. `log` is a file that gets the number of each process that builds it."""
+    if log:
+        with Path(log).open("a") as file:
+            file.write(f"{os.getpid()}\n")
+    if fault:
+        misbehave(fault)
+    m = pyo.ConcreteModel()
+    m.time = ContinuousSet(bounds=(0, 1))
+    m.x, m.u = pyo.Var(m.time, initialize=0, bounds=(None, 1e6)), pyo.Var(m.time)
+    m.dx = DerivativeVar(m.x)
+    m.law = pyo.Constraint(m.time, rule=lambda m, t: m.dx[t] == m.u[t] - rate * m.x[t])
+    pyo.TransformationFactory("dae.finite_difference").apply_to(m, nfe=nfe, scheme="BACKWARD")
+    m.u.fix(1)
+    m.x[0].fix(0)
+    return m
+
+
+def expected(u, nfe=4, rate=1.0):
+    """The last x, by backward differences."""
+    return u / rate * (1 - (1 + rate / nfe) ** -nfe)
+
+
+def final(result):
+    return {"last": result["x"].iloc[-1]}
+
+
+def misbehave(how):
+    if how == "crash":
+        os.kill(os.getpid(), signal.SIGKILL)
+    if how == "hang":
+        time.sleep(600)
+    raise ValueError("on purpose")
+
+
+def slowly(result):
+    time.sleep(0.02)
+    return final(result)
+
+
+def is_running(pid):
+    """A process that has ended, but whose exit nobody has collected, does not count."""
+    try:
+        os.kill(pid, 0)
+        stat = Path(f"/proc/{pid}/stat")
+        return not stat.exists() or stat.read_text().rpartition(")")[2].split()[0] != "Z"
+    except (ProcessLookupError, FileNotFoundError):
+        return False
+
+
+def wait_until(condition, seconds=60):
+    end = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < end, "it did not happen"
+        time.sleep(0.02)
+
+
+def builders(log):
+    return [int(pid) for pid in Path(log).read_text().split()] if Path(log).exists() else []
