@@ -72,7 +72,7 @@ def test_options_reach_the_builder_the_solver_and_the_files(solve_by, kind, star
 def test_a_model_with_no_loop_gives_every_variable_and_no_plot(solve_by):
     solve_by(lambda model, solver: result_of([0], signals=[signal("level", [2], "m")]))
     assert "no closed loop" in run("plant.py").stdout
-    assert [path.name for path in Path("results").iterdir()] == ["plant.csv"]
+    assert sorted(path.name for path in Path("results").iterdir()) == ["plant.csv", "plant.run.json"]
     assert pd.read_csv("results/plant.csv")["level [m]"].tolist() == [2]
 
 

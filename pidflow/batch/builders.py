@@ -12,6 +12,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -51,11 +52,16 @@ class Flowsheet:
             )
         return model
 
-    def takes(self, argument: str) -> bool:
-        """Whether the file's `build()` has an argument of this name."""
+    @cached_property
+    def defaults(self) -> dict[str, Any]:
+        """The arguments of the file's `build()`, with their defaults. `**` stands for any other."""
         with self._locating_errors():
             module = self._import()
-        return argument in inspect.signature(self._builder(module, {})).parameters
+        parameters = inspect.signature(self._builder(module, None)).parameters.values()
+        return {"**" if p.kind is p.VAR_KEYWORD else p.name: p.default for p in parameters}
+
+    def takes(self, argument: str) -> bool:
+        return argument in self.defaults or ("**" in self.defaults and argument.isidentifier())
 
     def _import(self) -> types.ModuleType:
         if self.is_shipped:
@@ -70,7 +76,7 @@ class Flowsheet:
         exec(compile(self.path.read_bytes(), self.path, "exec"), module.__dict__)
         return module
 
-    def _builder(self, module: types.ModuleType, arguments: dict[str, Any]) -> Callable[..., Any]:
+    def _builder(self, module: types.ModuleType, arguments: dict[str, Any] | None) -> Callable[..., Any]:
         builder = getattr(module, "build", None)
         if not callable(builder):
             raise SpecificationError(
@@ -78,7 +84,7 @@ class Flowsheet:
             )
         signature = inspect.signature(builder)
         try:
-            signature.bind(**arguments)
+            signature.bind_partial() if arguments is None else signature.bind(**arguments)
         except TypeError as error:
             raise SpecificationError(
                 f"{self.path}: cannot call build{signature}: {error}. "
@@ -129,7 +135,7 @@ def find(name_or_path: str | Path) -> Flowsheet:
     hint = _suggestion(str(name_or_path), [*available, *(file.name for file in Path().glob("*.py"))])
     raise SpecificationError(
         f"There is no flowsheet named {str(name_or_path)!r}.{hint} "
-        f"Give the path of a .py file, or one of: {', '.join(available)}."
+        f"Give the path of a .py file or a case file, or one of: {', '.join(available)}."
     )
 
 

@@ -128,7 +128,7 @@ def _grid(given: Mapping[Any, Any]) -> tuple[int, list[tuple[Any, list[Any]]]]:
 
 def _listed(given: Any) -> tuple[int, list[tuple[Any, list[Any]]]]:
     require_few(len(given) if isinstance(given, Sized) else 0)
-    cases = list(islice(given, MOST_CASES + 1)) if _is_sequence(given) else [None]
+    cases: list[Any] = list(islice(given, MOST_CASES + 1)) if _is_sequence(given) else [None]
     require_few(len(cases))
     if not all(isinstance(case, Mapping) for case in cases):
         raise SpecificationError(

@@ -1,6 +1,7 @@
 """Hands tasks to workers: on this machine, or wherever an executor runs its functions."""
 
 import os
+import pickle
 import queue
 import threading
 from collections import deque
@@ -9,9 +10,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import suppress
 from typing import Any
 
-import cloudpickle
-
-from pidflow.batch.job import Job, Outcome, Task
+from pidflow.batch.job import Job, Outcome, Task, dumps
 from pidflow.batch.process import Worker
 
 #: The numbers of the cases to run, by group.
@@ -89,7 +88,7 @@ class Remote:
                 if not waiting[0]:
                     waiting.popleft()
                 try:
-                    tasks = cloudpickle.dumps([task_of(number) for number in numbers])
+                    tasks = dumps([task_of(number) for number in numbers])
                     self._running[self._executor.submit(_run_chunk, self._job, tasks)] = numbers
                 except Exception as error:
                     yield from _lost(numbers, error)
@@ -112,7 +111,7 @@ class Remote:
             if self._client:
                 self._client.run(_release, self._job.token)
             elif not isinstance(self._executor, ThreadPoolExecutor):
-                # No function can be aimed at one of its processes, so each of these lingers to let the others in.
+                # No function can be aimed at one process, so each of these lingers to let the others in.
                 wait(
                     [
                         self._executor.submit(_release, self._job.token, 0.05)
@@ -139,7 +138,7 @@ def _run_chunk(job: Job, tasks: bytes) -> list[Outcome]:
         ]:
             _workers.pop(other).close()
         _workers[key] = Worker(job, patience=_PATIENCE)
-    return list(map(_workers[key].run, cloudpickle.loads(tasks)))
+    return list(map(_workers[key].run, pickle.loads(tasks)))
 
 
 def _release(token: str, linger: float = 0.0) -> None:

@@ -1,5 +1,7 @@
 """What a sweep sends to its workers, and what comes back."""
 
+import io
+import pkgutil
 import sys
 import uuid
 from collections.abc import Callable
@@ -13,6 +15,11 @@ from pidflow.errors import SpecificationError
 
 #: It is set in a worker's environment.
 WORKER_MARK = "PIDFLOW_SWEEP_WORKER"
+#: A copy of one of these would not do.
+_SINGLETONS = (
+    *(("pyomo.environ", name) for name in ("units", "SolverFactory", "TransformationFactory")),
+    ("idaes.core", "useDefault"),
+)
 
 
 class Task(NamedTuple):
@@ -52,6 +59,24 @@ class Job:
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
 
+class _Pickler(cloudpickle.Pickler):
+    """Also takes the parts of Pyomo and IDAES to which a notebook's builder or unit model refers."""
+
+    def reducer_override(self, obj: Any) -> Any:
+        for module, name in _SINGLETONS:
+            if module in sys.modules and obj is getattr(sys.modules[module], name, self):
+                return pkgutil.resolve_name, (f"{module}:{name}",)
+        if (config := sys.modules.get("pyomo.common.config")) and isinstance(obj, config.ConfigBase):
+            # An option changes its class when first read, which must not happen half way through.
+            obj.value()
+        return super().reducer_override(obj)
+
+
+def dumps(thing: Any) -> bytes:
+    _Pickler(file := io.BytesIO()).dump(thing)
+    return file.getvalue()
+
+
 def pickled(*functions: Callable[..., Any] | None) -> bytes:
     """Pickle functions, by value unless a worker can import them."""
     with ExitStack() as stack:
@@ -64,7 +89,7 @@ def pickled(*functions: Callable[..., Any] | None) -> bytes:
                 cloudpickle.register_pickle_by_value(module)
                 stack.callback(cloudpickle.unregister_pickle_by_value, module)
         try:
-            return bytes(cloudpickle.dumps(functions))
+            return dumps(functions)
         except Exception as error:
             raise SpecificationError(
                 f"build or metrics cannot be sent to another process ({error}). Let it make everything that "

@@ -11,9 +11,7 @@ import time
 from contextlib import suppress
 from typing import Any
 
-import cloudpickle
-
-from pidflow.batch.job import WORKER_MARK, Job, Outcome, Task
+from pidflow.batch.job import WORKER_MARK, Job, Outcome, Task, dumps
 
 # Not `multiprocessing`, which would run the user's script again in each worker.
 _START = (
@@ -43,7 +41,7 @@ class Worker:
 
     def run(self, task: Task) -> Outcome:
         try:
-            request = cloudpickle.dumps(task)
+            request = dumps(task)
         except Exception as error:
             return Outcome(
                 task.number, {"error": f"SpecificationError: The case cannot be sent to a worker: {error}"}

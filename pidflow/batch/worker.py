@@ -101,7 +101,9 @@ class _Runner:
         gc.collect()
         try:
             model = self._model(task)
-        except FileExistsError:
+        except Exception as error:
+            if not isinstance(error.__cause__ or error, FileExistsError):
+                raise
             # IDAES makes its data folder when first imported, and fails if another worker just has.
             for name in [
                 name for name in sys.modules if name.startswith("idaes.") and "idaes" not in sys.modules
@@ -109,7 +111,7 @@ class _Runner:
                 del sys.modules[name]
             model = self._model(task)
         simulation = Simulation(model, progress=False)
-        self._fingerprint = fingerprint(simulation._compiled)
+        self._fingerprint = fingerprint(simulation._compiled) + getattr(self._build, "pidflow_digest", "")
         self._simulation = simulation
         # The model's objects would otherwise be scanned again and again.
         gc.freeze()
@@ -132,7 +134,7 @@ class _Runner:
             outcome.row |= _checked(self._metrics(result), task)
         if wanted:
             outcome.bad_name = "trajectories"
-            frame = result.to_frame(*(() if wanted is True else wanted))  # type: ignore[misc]
+            frame = result.to_frame(*(() if wanted is True else wanted))
             outcome.bad_name = None
             outcome.row["trajectories"] = {"time": result.time.tolist(), **frame.to_dict("list")}
 
@@ -147,6 +149,8 @@ def _checked(found: Any, task: Task) -> dict[str, float]:
 
 def _describe(error: BaseException) -> str:
     text = f"{'KeyError' if isinstance(error, KeyError) else type(error).__name__}: {error}"
+    # A row has no partial trajectory.
+    text = "\n".join(line for line in text.splitlines() if "`partial`" not in line)
     frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename != __file__]
     if isinstance(error, PidflowError | KeyError) or not frames:
         return text

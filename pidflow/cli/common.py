@@ -36,6 +36,13 @@ json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON i
 nfe_option = click.option(
     "--nfe", type=click.IntRange(min=1), metavar="N", help="The number of time steps, for build()."
 )
+set_option = click.option(
+    "--set",
+    "settings",
+    multiple=True,
+    metavar="NAME=VALUE",
+    help="Replace an argument of build() or a value of the model, as in fs.ctrl.setpoint='320 kPa'.",
+)
 
 
 @contextmanager

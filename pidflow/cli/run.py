@@ -6,7 +6,7 @@ import click
 
 import pidflow
 from pidflow.batch import builders, files
-from pidflow.cli.common import format_option, nfe_option, out_option, plain_messages
+from pidflow.cli.common import format_option, nfe_option, out_option, plain_messages, set_option
 
 
 @click.command(name="list")
@@ -23,21 +23,31 @@ def list_flowsheets() -> None:
 @out_option
 @format_option
 @nfe_option
+@set_option
 @click.option("--solver", metavar="NAME", help="'bundled', or the name of a Pyomo solver.")
 @plain_messages()
-def run(flowsheet: str, out: Path, plot_format: str, nfe: int | None, solver: str | None) -> None:
-    """Solve a flowsheet, print its metrics, and write a CSV and a plot.
+def run(
+    flowsheet: str,
+    out: Path,
+    plot_format: str,
+    nfe: int | None,
+    settings: tuple[str, ...],
+    solver: str | None,
+) -> None:
+    """Solve a flowsheet, print its metrics, and write a CSV, a plot and a record of the run.
 
-    FLOWSHEET is a name from 'pidflow list', or a .py file with a build() that returns a model.
+    FLOWSHEET is a name from 'pidflow list', a .py file with a build() that returns a model, a .toml case
+    file, or the .json record of an earlier run.
     """
-    found = builders.find(flowsheet)
-    files.check_writable(out)
-    model = found.build() if nfe is None else found.build(nfe=nfe)
-    result = pidflow.solve(model, solver=solver)
-
-    from pidflow.batch.outputs import save
+    from pidflow.batch.outputs import run_files
+    from pidflow.batch.study import Study
     from pidflow.results.text import describe
 
+    files.check_writable(out)
+    study = Study.open(flowsheet, settings, nfe)
+    study.require_inputs_spared(out / f"{study.name}.csv")
+    result = pidflow.solve(study.build(), solver=solver or study.case.get("solver"))
     click.echo(describe(result) + "\n")
-    for path in save(result, out, found.name, plot_format=plot_format):
-        click.echo(f"Wrote {path}")
+    contents = run_files(result, study.name, plot_format) | {f"{study.name}.run.json": study.record(solver)}
+    files.write_atomically({out / name: content for name, content in contents.items()})
+    click.echo("\n".join(f"Wrote {out / name}" for name in contents))

@@ -9,8 +9,16 @@ from typing import Any
 import click
 
 import pidflow
-from pidflow.batch import builders, files
-from pidflow.cli.common import echo_json, format_option, json_option, nfe_option, out_option, plain_messages
+from pidflow.batch import files
+from pidflow.cli.common import (
+    echo_json,
+    format_option,
+    json_option,
+    nfe_option,
+    out_option,
+    plain_messages,
+    set_option,
+)
 
 
 def _limit(_: Any, __: Any, text: str) -> float | None:
@@ -71,6 +79,7 @@ def _bounds(_: Any, __: Any, given: tuple[str, ...]) -> dict[str, Any]:
 )
 @click.option("--no-grid-check", is_flag=True, help="Do not simulate the optimum on a finer grid.")
 @nfe_option
+@set_option
 @out_option
 @format_option
 @json_option
@@ -80,6 +89,7 @@ def tune(
     controllers: tuple[str, ...],
     no_grid_check: bool,
     nfe: int | None,
+    settings: tuple[str, ...],
     out: Path,
     plot_format: str,
     as_json: bool,
@@ -87,22 +97,22 @@ def tune(
 ) -> None:
     """Optimise a flowsheet's gains, print them with their margins, and write plots.
 
-    FLOWSHEET is a name from 'pidflow list', or a .py file with a build() that returns a model.
+    FLOWSHEET is as for 'pidflow run'.
     """
-    found = builders.find(flowsheet)
+    from pidflow.batch.outputs import picture
+    from pidflow.batch.study import Study
+
     files.check_writable(out)
     # Whatever the flowsheet prints must not mix with the JSON.
     with redirect_stdout(sys.stderr if as_json else sys.stdout):
-        model = found.build() if nfe is None else found.build(nfe=nfe)
-        build = None if no_grid_check or not found.takes("nfe") else found.build
-        tuning = pidflow.tune(model, list(controllers) or None, build=build, **options)
+        study = Study.open(flowsheet, settings, nfe)
+        build = None if no_grid_check or not study.flowsheet.takes("nfe") else study.build
+        tuning = pidflow.tune(study.build(), list(controllers) or None, build=build, **options)
 
-    from pidflow.batch.outputs import picture
-
-    pictures = {out / f"{found.name}-tuning.{plot_format}": picture(tuning.plot(), plot_format)}
+    pictures = {out / f"{study.name}-tuning.{plot_format}": picture(tuning.plot(), plot_format)}
     for label, margins in tuning._margins_if_any().items():
         loop = re.sub(r"\W+", "-", label).strip("-")
-        pictures[out / f"{found.name}-nyquist-{loop}.{plot_format}"] = picture(
+        pictures[out / f"{study.name}-nyquist-{loop}.{plot_format}"] = picture(
             margins.plot_nyquist(), plot_format
         )
     files.write_atomically(pictures)

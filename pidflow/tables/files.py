@@ -44,7 +44,9 @@ def open_rows(path: Path, sheet: str | int | None) -> Iterator[Rows]:
             elif sheet is not None:
                 raise DataError("it is not a workbook, so it has no sheets. Leave out sheet=.")
             else:
-                rows = _text_rows(stack.enter_context(path.open(encoding=_encoding(start), errors="replace")))
+                rows = _text_rows(
+                    stack.enter_context(path.open(encoding=encoding_of(start), errors="replace"))
+                )
             yield (row for row in rows if "".join(row[1]).strip())
     except OSError as error:
         raise DataError(f"it cannot be read: {error.strerror or error}.") from None
@@ -58,7 +60,7 @@ def _require_small(size: int, what: str) -> None:
         )
 
 
-def _encoding(start: bytes) -> str:
+def encoding_of(start: bytes) -> str:
     for mark, name in _MARKS:
         if start.startswith(mark):
             return name

@@ -131,11 +131,28 @@ def test_a_script_needs_no_guard_and_its_builder_may_print(tmp_path):
     script = """
 import pidflow
 from pidflow import Gains, PIDController
-from pyomo.environ import units
-from support.loops import first_order_loop
+from idaes.core import UnitModelBlockData, declare_process_block_class
+from pyomo.common.config import ConfigValue
+from pyomo.environ import TransformationFactory, units
+from support.loops import add_lag, signals
+@declare_process_block_class("Own")
+class OwnData(UnitModelBlockData):
+    CONFIG = UnitModelBlockData.CONFIG()
+    CONFIG.declare("gain", ConfigValue(default=2))
+    def build(self):
+        super().build()
+        add_lag(self.model(), self.config.gain, 10)
 def build():
-    print("building", PIDController, units.s)
-    return first_order_loop(gains=Gains(1, 0.1), setpoint=1, start="steady")
+    print("building in", units.s)
+    m = signals()
+    m.fs.own = Own()
+    m.fs.ctrl = PIDController(
+        process_var=m.fs.y, manipulated_var=m.fs.u, gains=Gains(1, 0.1), setpoint=1, start="steady"
+    )
+    TransformationFactory("dae.finite_difference").apply_to(m, nfe=5)
+    m.fs.dy[0].fix(0)
+    m.fs.ctrl.close_loop()
+    return m
 print(pidflow.sweep(build, {"fs.ctrl.setpoint": [4, 6]}).final_output.round(6).tolist())
 """
     (tmp_path / "script.py").write_text(script)

@@ -1,0 +1,179 @@
+"""Reads a case file into plain data, and checks its keys and types."""
+
+import json
+import re
+import tomllib
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from pidflow.batch.quantities import split
+from pidflow.errors import DataError
+from pidflow.suggest import suggestion
+from pidflow.tables.files import encoding_of
+
+VERSION = 1
+_LARGEST_FILE = 10**7
+
+_NUMBER, _QUANTITY, _COLUMN = (int, float), (int, float, str), (int, str)
+_KINDS = {
+    str: "text in quotes",
+    int: "a whole number",
+    bool: "true or false",
+    dict: "a table",
+    list: "a list",
+}
+_TOP = {
+    **{"version": int, "flowsheet": str, "solver": str, "arguments": dict, "values": dict},
+    **{"steps": list, "ramps": list, "profiles": list, "sweep": dict},
+}
+#: How a profile's file is read. They are the options of `read_table`.
+READING = {
+    "time": _COLUMN,
+    "sample_time": _NUMBER,
+    "time_unit": str,
+    "decimal": str,
+    "day_first": bool,
+    "sheet": _COLUMN,
+}
+#: For each list of events, the keys that each needs and those that it may have.
+EVENTS: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
+    "profiles": (
+        {"name": str, "file": str},
+        {"column": _COLUMN, "unit": str, "interpolation": str, **READING},
+    ),
+    "steps": ({"name": str, "at": _QUANTITY, "to": _QUANTITY}, {}),
+    "ramps": ({"name": str, "start": _QUANTITY, "end": _QUANTITY, "to": _QUANTITY}, {}),
+}
+_SWEEP = {
+    "axes": dict,
+    "random": dict,
+    "samples": int,
+    "seed": int,
+    "timeout": _NUMBER,
+    "trajectories": (bool, list),
+}
+#: The keys that mark a table as an axis or a distribution, and not as part of a dotted name.
+_LEAVES = {"from", "to", "count", "low", "high", "mean", "std"}
+_EVENT_FIELD = re.compile(r"(steps|ramps|profiles)\.(\d+)\.(\w+)")
+
+
+def read(path: Path) -> tuple[dict[str, Any], dict[str, str]]:
+    """The case in a TOML file or in a run's record, and the digests of files that the record holds."""
+    try:
+        if not path.is_file() or path.stat().st_size > _LARGEST_FILE:
+            near = (
+                suggestion(path.name, names)
+                if (names := [p.name for p in path.parent.glob("*.toml")])
+                else ""
+            )
+            raise DataError(
+                "it is over 10 MB, so it is no case file."
+                if path.is_file()
+                else f"there is no such file. {near}".strip()
+            )
+        content = path.read_bytes()
+        text = re.sub(
+            r"\r+\n?", "\n", content.decode(encoding_of(content) if content else "ascii", "replace")
+        )
+        if path.suffix.lower() == ".toml":
+            return checked(tomllib.loads(text)), {}
+        record = json.loads(text)
+        if not isinstance(record, dict) or not isinstance(record.get("files"), dict) or "case" not in record:
+            raise DataError("it is not the record of a run. A case file is TOML, and ends in .toml.")
+        return checked(record["case"]), record["files"]
+    except tomllib.TOMLDecodeError as error:
+        line = re.search(r"at line (\d+)", str(error))
+        shown = f"\n    {text.split(chr(10))[int(line[1]) - 1].strip():.100}" if line else ""
+        raise DataError(
+            f"{path}: this is not TOML: {error}.{shown}\nPut text, and a number with a unit, in straight "
+            "quotes, and give each key once. Write a path with / or in single quotes."
+        ) from None
+    except (ValueError, OSError, RecursionError) as error:
+        raise DataError(f"{path}: {error}") from None
+
+
+def require_keys(table: Any, where: str, needed: Mapping[str, Any], optional: Mapping[str, Any]) -> None:
+    if not isinstance(table, dict):
+        raise DataError(f"{where} must be a table; got {table!r:.60}.")
+    kinds = {**needed, **optional}
+    for key, value in table.items():
+        if key not in kinds:
+            raise DataError(f"{where} has no key {key!r}. {suggestion(key, kinds)}")
+        allowed = kinds[key] if isinstance(kinds[key], tuple) else (kinds[key],)
+        if type(value) not in allowed:
+            wanted = "a number" if float in allowed else " or ".join(_KINDS[kind] for kind in allowed)
+            hint = f" Head each with [[{key}]]." * (key in EVENTS)
+            raise DataError(f"{key} in {where} must be {wanted}; got {value!r:.60}.{hint}")
+        if kinds[key] is _QUANTITY:
+            split(value, f"{key} in {where}")
+    for key in (key for key in needed if key not in table):
+        raise DataError(f"{where} needs the key {key!r}.")
+
+
+def checked(case: Any) -> dict[str, Any]:
+    """The case with every section present, and with dotted names joined."""
+    if isinstance(case, dict) and type(case.get("version")) is int and case["version"] != VERSION:
+        raise DataError(
+            f"it has format version {case['version']}, and this pidflow reads version {VERSION}. Upgrade "
+            "pidflow."
+        )
+    require_keys(case, "the case file", {"flowsheet": str}, _TOP)
+    case = {"version": VERSION, "arguments": {}, **{kind: [] for kind in EVENTS}} | case
+    case["values"] = _flat(case.get("values", {}))
+    for name, value in case["values"].items():
+        split(value, name)
+    for kind, keys in EVENTS.items():
+        for number, event in enumerate(case[kind], 1):
+            require_keys(event, f"{kind}.{number}", *keys)
+    if "sweep" in case:
+        require_keys(case["sweep"], "[sweep]", {}, _SWEEP)
+        case["sweep"] |= {key: _flat(case["sweep"].get(key, {})) for key in ("axes", "random")}
+    return dict(case)
+
+
+def _flat(table: dict[str, Any]) -> dict[str, Any]:
+    """Without quotes, TOML takes fs.ctrl.setpoint for tables within tables."""
+
+    def pairs(inner: dict[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+        for key, value in inner.items():
+            is_event = prefix.partition(".")[0] in EVENTS and key.isdecimal()
+            if isinstance(value, dict) and (is_event or not value.keys() & _LEAVES):
+                yield from pairs(value, f"{prefix}{key}.")
+            else:
+                yield prefix + key.strip(), value
+
+    for name, count in Counter(name for name, _ in pairs(table, "")).items():
+        if count > 1:
+            raise DataError(f"{name} is given twice. Keep one.")
+    return dict(pairs(table, ""))
+
+
+def event_field(case: dict[str, Any], name: str) -> tuple[dict[str, Any], str] | None:
+    """The event and the key that a name such as steps.1.to stands for."""
+    if not (found := _EVENT_FIELD.fullmatch(name)):
+        return None
+    kind, number, key = found[1], int(found[2]), found[3]
+    if not 1 <= number <= len(case[kind]):
+        raise DataError(f"There is no {name}: the case has {len(case[kind])} {kind}, which count from 1.")
+    if key not in (keys := EVENTS[kind][0] | EVENTS[kind][1]):
+        raise DataError(f"{kind}.{number} has no key {key!r}. {suggestion(key, keys)}")
+    return case[kind][number - 1], key
+
+
+def parse_settings(settings: Sequence[str]) -> dict[str, Any]:
+    """Each NAME=VALUE. A value is as in TOML, but text needs no quotes."""
+    found = {}
+    for setting in settings:
+        name, _, text = (part.strip() for part in setting.partition("="))
+        if not name or not text:
+            raise DataError(
+                f"Cannot read --set {setting!r}. Write NAME=VALUE, as in --set fs.ctrl.gain_p=2e-6."
+            )
+        text = text.lower() if text in ("True", "False") else re.sub(r"^(-?)\.(?=\d)", r"\g<1>0.", text)
+        try:
+            found[name] = tomllib.loads(f"value = {text}")["value"]
+        except (ValueError, RecursionError):
+            found[name] = text
+    return found

@@ -1,0 +1,108 @@
+"""Turns a case's values, profiles, steps and ramps into changes of a compiled model."""
+
+import re
+import warnings
+from collections.abc import Collection
+from functools import lru_cache, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pidflow import inputs
+from pidflow.batch.case_file import EVENTS, READING
+from pidflow.batch.quantities import convert, is_unit, split
+from pidflow.errors import DataError, PidflowWarning
+from pidflow.simulation.changes import Changer, Shaping
+from pidflow.simulation.compiled import Compiled
+from pidflow.tables import Table, read_table
+
+#: These are differences, so 1 degC is 1 K.
+_DIFFERENCE = re.compile(r"(?i)deadband|delta|smooth_eps")
+
+
+def names_in(case: dict[str, Any]) -> list[str]:
+    return list(dict.fromkeys([*case["values"], *(event["name"] for kind in EVENTS for event in case[kind])]))
+
+
+def changes_of(case: dict[str, Any], names: Collection[str]) -> dict[str, Shaping]:
+    """What `Simulation.run` takes, for some of the names."""
+    return {name: Shaping(partial(_shape, case, name)) for name in names}
+
+
+def apply_to(model: Any, changes: dict[str, Shaping]) -> None:
+    """Write changes into a model. If one is refused, none is made."""
+    if changes:
+        compiled = Compiled(model, warn=False)
+        values = compiled.start.copy()
+        Changer(compiled).apply(values, changes)
+        for position in np.flatnonzero((values != compiled.start) & ~np.isnan(values)).tolist():
+            compiled.layout.leaves[position].value = float(values[position])
+
+
+def number_for(target: Any, given: Any, where: str) -> float:
+    is_difference = bool(_DIFFERENCE.search(target.name.rpartition(".")[2]))
+    return float(convert(*split(given, where), target.units, where, is_difference=is_difference))
+
+
+def _shape(case: dict[str, Any], name: str, target: Any) -> None:
+    """The value first, then the profiles, and then the steps and ramps in the order of their times."""
+    if name in case["values"]:
+        target.fix(np.full(len(target.values()), number_for(target, case["values"][name], name)))
+    timed = []
+    for kind in EVENTS:
+        for number, event in enumerate(case[kind], 1):
+            if event["name"] != name:
+                continue
+            where = f"{kind}.{number} ({name})"
+            if not target.over_time:
+                raise DataError(f"{where}: it does not vary in time. Give it one value, under [values].")
+            if kind == "profiles":
+                inputs.profile(
+                    target, _points(event, target, where), interpolation=event.get("interpolation", "linear")
+                )
+                continue
+            times = {
+                key: float(convert(*split(event[key], where), target.time_units, f"{key} in {where}"))
+                for key in ("at", "start", "end")
+                if key in event
+            }
+            function = inputs.step if kind == "steps" else inputs.ramp
+            timed.append(
+                (
+                    min(times.values()),
+                    partial(function, target, to=number_for(target, event["to"], where), **times),
+                )
+            )
+    for _, change in sorted(timed, key=lambda pair: pair[0]):
+        change()
+
+
+@lru_cache(maxsize=32)
+def _table(path: str, _: Any, column: Any, **options: Any) -> Table:
+    return read_table(path, None if column is None else [column], keep_repeats=True, **options)
+
+
+def _points(event: dict[str, Any], target: Any, where: str) -> list[tuple[float, float]]:
+    path, options = Path(event["file"]), {key: event[key] for key in READING if key in event}
+    table = _table(str(path), path.exists() and path.stat()[6:9], event.get("column"), **options)
+    if len(table.columns) != 1:
+        names = ", ".join(repr(column.name) for column in table.columns)
+        raise DataError(
+            f"{where}: it is not clear which column of {path} to use. Give column, from: {names}."
+        )
+    if lost := sum(count for why, count in table.dropped.items() if why != "repeated_time"):
+        message = f"{where}: {lost} row(s) of {path} have no time or no number, and are left out."
+        warnings.warn(message, PidflowWarning, stacklevel=2)
+    (column,), time = table.columns, table.time
+    known, signals = ~np.isnan(column.values), []
+    for own, unit, key, wanted in (
+        (time, time.unit, "time_unit", target.time_units),
+        (column, event.get("unit", column.unit), "unit", target.units),
+    ):
+        if unit and not is_unit(unit):
+            raise DataError(f"{where}: cannot read the unit {unit!r} of {own.name!r}. Give {key}.")
+        # A model that names no unit of time takes the file's.
+        unit = "" if wanted is None and own is time else unit
+        signals.append(convert(own.values[known], unit, wanted, f"{own.name!r} in {where}").tolist())
+    return list(zip(*signals, strict=True))

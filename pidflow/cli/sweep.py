@@ -1,0 +1,95 @@
+"""`pidflow sweep`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+import pidflow
+from pidflow.batch import files
+from pidflow.cli.common import (
+    BAD_INPUT,
+    NO_CONVERGENCE,
+    format_option,
+    nfe_option,
+    plain_messages,
+    set_option,
+)
+from pidflow.suggest import suggestion
+
+_MOST_ERRORS = 3
+
+
+@click.command()
+@click.argument("case_file")
+@click.option(
+    "-o",
+    "--out",
+    type=click.Path(file_okay=False, path_type=Path),
+    help="The sweep's own folder.  [default: results/NAME]",
+)
+@click.option(
+    "-j",
+    "--workers",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="How many processes.  [default: all cores]",
+)
+@click.option(
+    "--metric", metavar="NAME", help="What the heat map of two inputs shows.  [default: the first IAE]"
+)
+@format_option
+@nfe_option
+@set_option
+@plain_messages()
+def sweep(
+    case_file: str,
+    out: Path | None,
+    workers: int | None,
+    metric: str | None,
+    plot_format: str,
+    nfe: int | None,
+    settings: tuple[str, ...],
+) -> None:
+    """Run every case of a case file's [sweep], and write a table. A second run does only what is missing."""
+    from pidflow.batch.axes import StudySweep
+    from pidflow.batch.outputs import picture, table_file
+    from pidflow.batch.study import Study
+
+    study = Study.open(case_file, settings, nfe)
+    build, folder = StudySweep(study), out or Path("results", study.name)
+    files.check_writable(folder)
+    study.require_inputs_spared(folder / "cases.csv")
+    build.check()
+    options = {key: value for key, value in study.case["sweep"].items() if key in ("timeout", "trajectories")}
+    table = pidflow.sweep(build, build.cases, out=folder, workers=workers, **options)
+
+    table = table.drop(columns="trajectories", errors="ignore")
+    metrics = table.drop(columns=[*build.cases, "warnings", "error"]).dropna(axis="columns", how="all")
+    contents = {"cases.csv": table_file(table), f"{study.name}.run.json": study.record()}
+    shown = metric or next((name for name in metrics if name.rpartition(".")[2] == "iae"), None)
+    if len(build.varied) == 2 and shown and shown in metrics:
+        x, y = build.varied
+        contents[f"heat-map.{plot_format}"] = picture(pidflow.heat_map(table, x, y, shown), plot_format)
+    files.write_atomically({folder / name: content for name, content in contents.items()})
+    _summarise(table, metrics)
+    click.echo("\n".join(f"Wrote {folder / name}" for name in contents))
+    if metric and len(metrics.columns) and metric not in metrics:
+        raise pidflow.DataError(
+            f"There is no metric {metric!r} to draw. {suggestion(metric, metrics.columns)}"
+        )
+    if len(errors := table["error"].dropna()):
+        is_input = errors.str.match("SpecificationError|DataError").all()
+        raise SystemExit(BAD_INPUT if is_input else NO_CONVERGENCE)
+
+
+def _summarise(table: Any, metrics: Any) -> None:
+    failed, warned = (table[column].dropna() for column in ("error", "warnings"))
+    click.echo(f"{len(table) - len(failed)} of {len(table)} cases solved.\n")
+    if len(metrics.columns):
+        click.echo(metrics.agg(["min", "median", "max"]).T.to_string(float_format="{:.6g}".format) + "\n")
+    for kind, texts in (("Error", failed), ("Warning", warned)):
+        for number, text in texts[:_MOST_ERRORS].items():
+            click.echo(f"{kind} in case {number}: {text.splitlines()[0]}", err=True)
+        if len(texts) > _MOST_ERRORS:
+            click.echo(f"{len(texts) - _MOST_ERRORS} more are in the table.", err=True)
