@@ -28,6 +28,10 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _chunk_size(seconds_each: float) -> int:
+    return max(min(int(_SECONDS_IN_A_CHUNK / seconds_each), _LARGEST_CHUNK), 1) if seconds_each else 1
+
+
 class Local:
     """Worker processes on this machine, each fed by a thread."""
 
@@ -41,20 +45,26 @@ class Local:
         lock, total = threading.Lock(), sum(map(len, plan.values()))
         outcomes: queue.SimpleQueue[Outcome | BaseException] = queue.SimpleQueue()
 
-        def take(group: int | None) -> int | None:
+        def take(group: int | None, size: int) -> list[int]:
             """A worker keeps to the model that it has, then takes a new one, and only then helps another."""
             with lock:
                 if group not in begun and fresh:
                     group, begun[group] = fresh.popleft()
                 if not begun:
-                    return None
+                    return []
                 group = group if group in begun else max(begun, key=lambda other: len(begun[other]))
-                return begun[group].popleft() if len(begun[group]) > 1 else begun.pop(group)[0]
+                numbers = begun[group] if len(begun[group]) > 1 else begun.pop(group)
+                return [
+                    numbers.popleft() for _ in range(min(size, len(numbers) // len(self._workers) // 2) or 1)
+                ]
 
         def feed(worker: Worker) -> None:
             try:
-                while (number := take(worker.group)) is not None:
-                    outcomes.put(worker.run(task_of(number)))
+                size = 1
+                while numbers := take(worker.group, size):
+                    for outcome in worker.run(list(map(task_of, numbers))):
+                        outcomes.put(outcome)
+                        size = _chunk_size(outcome.seconds)
             except BaseException as error:
                 outcomes.put(error)
 
@@ -98,8 +108,7 @@ class Remote:
                     outcomes = future.result()
                 except Exception as error:
                     outcomes = _lost(numbers, error)
-                if seconds := max(outcome.seconds for outcome in outcomes):
-                    size = max(min(int(_SECONDS_IN_A_CHUNK / seconds), _LARGEST_CHUNK), 1)
+                size = _chunk_size(max(outcome.seconds for outcome in outcomes))
                 yield from outcomes
 
     def close(self) -> None:
@@ -138,7 +147,7 @@ def _run_chunk(job: Job, tasks: bytes) -> list[Outcome]:
         ]:
             _workers.pop(other).close()
         _workers[key] = Worker(job, patience=_PATIENCE)
-    return list(map(_workers[key].run, pickle.loads(tasks)))
+    return list(_workers[key].run(pickle.loads(tasks)))
 
 
 def _release(token: str, linger: float = 0.0) -> None:

@@ -1,6 +1,7 @@
 """A worker process, seen from outside. A case that crashes or hangs costs only that process."""
 
 import json
+import math
 import os
 import pickle
 import signal
@@ -8,7 +9,10 @@ import subprocess
 import sys
 import threading
 import time
+from collections import deque
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 from pidflow.batch.job import WORKER_MARK, Job, Outcome, Task, dumps
@@ -39,50 +43,64 @@ class Worker:
     def is_alive(self) -> bool:
         return self._process is not None and self._process.poll() is None
 
-    def run(self, task: Task) -> Outcome:
-        try:
-            request = dumps(task)
-        except Exception as error:
-            return Outcome(
-                task.number, {"error": f"SpecificationError: The case cannot be sent to a worker: {error}"}
-            )
-        outcome = self._try(task, request)
-        # The process may have been killed for another reason, so a crash gets a second try.
-        if outcome.row.get("error", "").startswith("Crashed") and outcome is not self._unbuilt:
-            outcome = self._try(task, request)
-        if outcome.is_unbuilt:
-            self.group, self._unbuilt = task.group, outcome
-            return Outcome(task.number, outcome.row, is_finished=outcome.is_finished, is_unbuilt=True)
-        return outcome
+    def run(self, tasks: Sequence[Task]) -> Iterator[Outcome]:
+        """Yield each outcome as it comes. The tasks are of one group, and are sent all at once."""
+        waiting: deque[tuple[int, bytes]] = deque()
+        for task in tasks:
+            try:
+                waiting.append((task.number, dumps(task)))
+            except Exception as error:
+                yield Outcome(
+                    task.number, {"error": f"SpecificationError: It cannot be sent to a worker: {error}"}
+                )
+        retried = None
+        while waiting:
+            for outcome in self._attempt(tasks[0].group, list(waiting)):
+                # The process may have been killed for another reason, so a crash gets a second try.
+                if outcome.row.get("error", "").startswith("Crashed") and retried != outcome.number:
+                    retried = outcome.number
+                    continue
+                if outcome.is_unbuilt:
+                    self.group, self._unbuilt = tasks[0].group, outcome
+                yield replace(outcome, number=waiting.popleft()[0])
 
-    def _try(self, task: Task, request: bytes) -> Outcome:
-        if self._unbuilt is not None and self.group == task.group:
-            return self._unbuilt
-        self._unbuilt = None
-        if self.group != task.group or not self.is_alive:
-            built = self._ask("build", task.number, request, self._job.build_timeout)
+    def _attempt(self, group: int, requests: list[tuple[int, bytes]]) -> Iterator[Outcome]:
+        """The outcomes up to the first that ends the process."""
+        if self.group != group or not (self._unbuilt or self.is_alive):
+            self._unbuilt = None
+            (built,) = self._ask("build", requests[:1], self._job.build_timeout)
             if built.is_unbuilt:
-                return built
-            self.group = task.group
-        return self._ask("run", task.number, request, self._job.timeout)
+                yield built
+                return
+            self.group = group
+        yield from (
+            [self._unbuilt] * len(requests)
+            if self._unbuilt
+            else self._ask("run", requests, self._job.timeout)
+        )
 
-    def _ask(self, method: str, number: int, request: bytes, limit: float | None) -> Outcome:
-        start = None
+    def _ask(self, method: str, requests: list[tuple[int, bytes]], limit: float | None) -> Iterator[Outcome]:
+        start, answered = math.inf, 0
         try:
-            if not self.is_alive:
+            if method == "build" and not self.is_alive:
                 self._start()
             start = time.monotonic()
-            self._send((method, number, request))
-            outcome: Outcome = pickle.load(self._process.stdout)
+            self._send((method, requests))
+            while answered < len(requests):
+                outcome = pickle.load(self._process.stdout)
+                start, answered = time.monotonic(), answered + 1
+                yield outcome
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
             code, doing = self._stop(), "building the model" if method == "build" else "running the case"
-            if limit and start is not None and time.monotonic() - start >= limit:
+            # The watchdog exits with 1. Its clock may have started a little before this one.
+            if limit and code == 1 and time.monotonic() - start >= 0.9 * limit - 0.05:
                 error = f"Timed out: {doing} took more than {limit:g} s."
             else:
                 cause = f"signal {-code}, {signal.strsignal(-code)}" if code < 0 else f"exit code {code}"
                 error = f"Crashed: the worker ended while {doing} ({cause})."
-            return Outcome(number, {"error": error}, is_finished=False, is_unbuilt=method == "build")
-        return outcome
+            yield Outcome(
+                requests[answered][0], {"error": error}, is_finished=False, is_unbuilt=method == "build"
+            )
 
     def _send(self, message: Any) -> None:
         pickle.dump(message, self._process.stdin)

@@ -47,10 +47,11 @@ def serve() -> None:
         runner = _Runner(job)
         while True:
             with _deadline(patience, nowhere):
-                method, number, task = pickle.load(requests)
-            with _deadline(job.timeout if method == "run" else job.build_timeout, nowhere):
-                outcome = runner.attempt(method, number, task)
-            answer(outcome)
+                method, tasks = pickle.load(requests)
+            for number, task in tasks:
+                with _deadline(job.timeout if method == "run" else job.build_timeout, nowhere):
+                    outcome = runner.attempt(method, number, task)
+                answer(outcome)
     sys.stdout.flush()
     os._exit(0)
 

@@ -15,6 +15,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo.environ import Expression, Var, units, value
 
 from pidflow.blocks.held import add_held_var
+from pidflow.blocks.initializer import BlockInitializer
 from pidflow.blocks.messages import OptionError, name_over_time
 from pidflow.blocks.signals import is_indexed, reference_to
 from pidflow.errors import SpecificationError
@@ -58,6 +59,7 @@ class ControlBlockData(UnitModelBlockData):
 
     #: What users call the block.
     kind: ClassVar[str] = "ControlBlock"
+    default_initializer = BlockInitializer
 
     CONFIG = UnitModelBlockData.CONFIG()
     CONFIG.declare("time", ConfigValue(description="The ContinuousSet of a model that has no flowsheet"))

@@ -8,7 +8,7 @@ from pyomo.environ import Var, value
 
 from pidflow.blocks import cascade, checks, config, handover, inputs, manual, sampling, start
 from pidflow.blocks.base import ControlBlockData, FinishedRun, Reader
-from pidflow.blocks.initialization import ControllerInitializer, match_plant
+from pidflow.blocks.initialization import match_plant
 from pidflow.blocks.law import add_continuous_law
 from pidflow.blocks.limits import Bound
 from pidflow.blocks.scaling import ControllerScaler, scale_by_suffixes
@@ -73,7 +73,6 @@ class PIDControllerData(ControlBlockData):
 
     kind = "PIDController"
     CONFIG = config.CONFIG
-    default_initializer = ControllerInitializer
     default_scaler = ControllerScaler
 
     _bound: Bound

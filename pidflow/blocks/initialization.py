@@ -3,8 +3,6 @@
 from itertools import pairwise
 from typing import Any
 
-from idaes.core.initialization import InitializationStatus
-from idaes.core.initialization.initializer_base import InitializerBase
 from pyomo.environ import value
 
 from pidflow.blocks import schedule
@@ -73,22 +71,3 @@ def _guess(var: Any, expression: Any) -> None:
         return
     if number is not None and not var.fixed:
         var.set_value(number, skip_validation=True)
-
-
-class ControllerInitializer(InitializerBase):
-    """Runs a controller's `initialize` where IDAES expects an Initializer object."""
-
-    def initialize(
-        self,
-        model: Any,
-        initial_guesses: dict[str, float] | None = None,
-        json_file: str | None = None,
-        output_level: Any = None,
-        exclude_unused_vars: bool = False,
-    ) -> Any:
-        """Load any guesses, then fit the controller to the plant's present values. Nothing is solved."""
-        self.load_initial_guesses(model, initial_guesses=initial_guesses, json_file=json_file)
-        for controller in model.values() if model.is_indexed() else [model]:
-            match_plant(controller)
-        self._update_summary(model, "status", InitializationStatus.Ok)
-        return InitializationStatus.Ok

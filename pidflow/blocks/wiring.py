@@ -4,8 +4,6 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from idaes.core.initialization import InitializationStatus
-from idaes.core.initialization.initializer_base import InitializerBase
 from pyomo.common.config import ConfigValue
 from pyomo.core.base.units_container import UnitsError
 from pyomo.environ import Constraint, Param, Var, units, value
@@ -13,25 +11,6 @@ from pyomo.environ import Constraint, Param, Var, units, value
 from pidflow.blocks.base import ControlBlockData
 from pidflow.blocks.messages import OptionError, name_over_time
 from pidflow.errors import SpecificationError
-
-
-class SignalInitializer(InitializerBase):
-    """Runs a signal block's `initialize` where IDAES expects an Initializer object."""
-
-    def initialize(
-        self,
-        model: Any,
-        initial_guesses: dict[str, float] | None = None,
-        json_file: str | None = None,
-        output_level: Any = None,
-        exclude_unused_vars: bool = False,
-    ) -> Any:
-        """Load any guesses, then compute the outputs from the inputs. Nothing is solved."""
-        self.load_initial_guesses(model, initial_guesses=initial_guesses, json_file=json_file)
-        for block in model.values() if model.is_indexed() else [model]:
-            block.initialize_build()
-        self._update_summary(model, "status", InitializationStatus.Ok)
-        return InitializationStatus.Ok
 
 
 def _units(given: Any) -> Any:
@@ -48,7 +27,6 @@ class SignalBlockData(ControlBlockData):
 
     CONFIG = ControlBlockData.CONFIG()
     CONFIG.declare("units", ConfigValue(domain=_units, description="The signals' units, if none is given"))
-    default_initializer = SignalInitializer
 
     #: Whether each output equals the inputs when all is at rest.
     _passes_on = True

@@ -43,7 +43,10 @@ def main(count):
 
     spread = {"fs.ctrl.gain_p": (5e-7, 2e-6), "fs.ctrl.gain_i": (3e-6, 1e-5), "fs.valve_2.Cv": (9e-4, 1.1e-3)}
     cases = pidflow.random_cases(spread, count, seed=0)
-    simulation, some = pidflow.Simulation(steam_tank.build()), cases[:1000].to_dict("records")
+    simulation, some = (
+        pidflow.Simulation(steam_tank.build()),
+        cases[:: max(count // 3000, 1)].to_dict("records"),
+    )
 
     def run_alone():
         start = time.perf_counter()
@@ -71,8 +74,9 @@ def main(count):
             f"  cases {early[1]} to {late[1]}: parent {early[2]:.0f} to {late[2]:.0f} MB, worker "
             f"{early[3]:.0f} to {late[3]:.0f} MB"
         )
-        alone.append(run_alone())
-    run = sum(alone[:2]) / 2
+        if workers == 1:
+            alone.append(run_alone())
+    run = sum(alone) / 2
     print(f"Simulation.run alone: {1e3 * run:.2f} ms")
     print(
         f"two workers / one (target: at least 1.7): {whole[1] / whole[2]:.2f}, or {each[1] / each[2]:.2f} "
