@@ -20,7 +20,6 @@ class Loop(Generic[SignalT, NumberT]):
     measurement: SignalT
     setpoint: SignalT
     output: SignalT
-    unlimited_output: SignalT
     #: A side with no limit is infinite.
     lower: NumberT
     upper: NumberT

@@ -55,7 +55,7 @@ def test_there_is_no_cycle():
 
 
 def test_the_sampled_controllers_need_only_the_standard_library():
-    code = "import sys; old = set(sys.modules); from pidflow import Gains, SampledPID; print(*set(sys.modules) - old)"
+    code = "import sys; old = {*sys.modules}; from pidflow import SampledPID; print(*{*sys.modules} - old)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()

@@ -21,6 +21,7 @@ from pidflow.batch.job import WORKER_MARK, Job, Outcome, Task, dumps
 _START = (
     "import json, sys; sys.path[:] = json.loads(sys.argv[1]); from pidflow.batch.worker import serve; serve()"
 )
+_NAP = 0.1
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -87,13 +88,16 @@ class Worker:
             start = time.monotonic()
             self._send((method, requests))
             while answered < len(requests):
-                outcome = pickle.load(self._process.stdout)
+                asked, outcome = time.monotonic(), pickle.load(self._process.stdout)
                 start, answered = time.monotonic(), answered + 1
                 yield outcome
+                # Waking for every short case slows the worker. Trajectories would fill the pipe meanwhile.
+                if start - asked > outcome.seconds / 10 and not self._job.trajectories:
+                    time.sleep(min(_NAP, outcome.seconds * (len(requests) - answered) / 2))
         except (EOFError, OSError, ValueError, pickle.UnpicklingError):
             code, doing = self._stop(), "building the model" if method == "build" else "running the case"
             # The watchdog exits with 1. Its clock may have started a little before this one.
-            if limit and code == 1 and time.monotonic() - start >= 0.9 * limit - 0.05:
+            if limit and code == 1 and time.monotonic() - start >= 0.9 * limit - 2 * _NAP:
                 error = f"Timed out: {doing} took more than {limit:g} s."
             else:
                 cause = f"signal {-code}, {signal.strsignal(-code)}" if code < 0 else f"exit code {code}"

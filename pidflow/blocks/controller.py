@@ -160,7 +160,6 @@ class PIDControllerData(ControlBlockData):
             measurement=self.process_var,
             setpoint=self.setpoint,
             output=self.manipulated_var,
-            unlimited_output=self.mv_unbounded,
             lower=lower,
             upper=upper,
             limit_tolerance=self._bound.tolerance(self),

@@ -41,7 +41,6 @@ class Solution:
                 measurement=self.signal(loop.measurement),
                 setpoint=self.signal(loop.setpoint),
                 output=self.signal(loop.output),
-                unlimited_output=self.signal(loop.unlimited_output),
                 lower=read(loop.lower),
                 upper=read(loop.upper),
                 limit_tolerance=read(loop.limit_tolerance),

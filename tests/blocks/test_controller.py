@@ -392,4 +392,4 @@ def test_a_controller_describes_its_loop():
     assert (loop.name, loop.lower) == ("fs.ctrl", -math.inf)
     assert loop.upper is ctrl.mv_ub and loop.limit_tolerance is ctrl.smooth_eps
     assert loop.measurement[0] is m.fs.y[0] and loop.output[0] is m.fs.u[0]
-    assert loop.setpoint is ctrl.setpoint and loop.unlimited_output is ctrl.mv_unbounded
+    assert loop.setpoint is ctrl.setpoint
