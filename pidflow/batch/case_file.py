@@ -78,7 +78,7 @@ def read(path: Path) -> tuple[dict[str, Any], dict[str, str]]:
             r"\r+\n?", "\n", content.decode(encoding_of(content) if content else "ascii", "replace")
         )
         if path.suffix.lower() == ".toml":
-            return checked(tomllib.loads(text)), {}
+            return checked(tomllib.loads(text.replace("\N{NO-BREAK SPACE}", " "))), {}
         record = json.loads(text)
         if not isinstance(record, dict) or not isinstance(record.get("files"), dict) or "case" not in record:
             raise DataError("it is not the record of a run. A case file is TOML, and ends in .toml.")

@@ -97,12 +97,15 @@ def _points(event: dict[str, Any], target: Any, where: str) -> list[tuple[float,
     (column,), time = table.columns, table.time
     known, signals = ~np.isnan(column.values), []
     for own, unit, key, wanted in (
-        (time, time.unit, "time_unit", target.time_units),
+        (time, time.unit.lower(), "time_unit", target.time_units),
         (column, event.get("unit", column.unit), "unit", target.units),
     ):
         if unit and not is_unit(unit):
             raise DataError(f"{where}: cannot read the unit {unit!r} of {own.name!r}. Give {key}.")
         # A model that names no unit of time takes the file's.
         unit = "" if wanted is None and own is time else unit
-        signals.append(convert(own.values[known], unit, wanted, f"{own.name!r} in {where}").tolist())
+        try:
+            signals.append(convert(own.values[known], unit, wanted, f"{own.name!r} in {where}").tolist())
+        except DataError as error:
+            raise DataError(f"{error} The profile's {key} replaces that of the file.") from None
     return list(zip(*signals, strict=True))

@@ -95,7 +95,7 @@ def find_header(rows: list[list[str]], wanted: Sequence[Any]) -> tuple[Header, i
     marks = [{column for column, cell in enumerate(row) if is_value(cell)} for row in rows]
     body = [number for number, marked in enumerate(marks) if len(marked) > 1]
     if not body:
-        raise DataError("it has no rows with two or more numbers. Check that it is the table that you meant.")
+        raise DataError("it has no rows with two or more numbers. Each cell must hold one, with no unit.")
     body = body[len(body) // 3 :]
     counts = {
         column: sum(column in marks[row] for row in body) for column in set().union(*(marks[r] for r in body))

@@ -9,8 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
+from pyomo.environ import units
 
+from pidflow import DataError
 from pidflow.batch.outputs import table_file
+from pidflow.batch.quantities import convert
 from pidflow.cli import main
 
 # The measurement is the feed's pressure, so the outputs show the inputs.
@@ -45,7 +48,7 @@ def study(tmp_path, monkeypatch):
     Path("study/data").mkdir(parents=True)
     Path("study/plant.py").write_text(PLANT)
     Path("study/data/setpoints.csv").write_text(
-        "time (ms);other;wanted [bar]\n0;1,5;1\n4000;7;3,0\n4000;7;1\n"
+        "TIME (MS);other;wanted [bar]\n0;1,5;1\n4000;7;3,0\n4000;7;1\n"
     )
 
 
@@ -71,7 +74,9 @@ def assert_as_stated(done):
         CASE.replace("degC", "\N{DEGREE SIGN}C").encode("utf-16"),
         CASE.replace("degC", "\N{DEGREE SIGN}C").replace("\n", "\r").encode("cp1252"),
         CASE.replace('"data/setpoints.csv"', r"'data\setpoints.csv'").replace("550 kPa", "0.55MPa"),
-        CASE.replace("2 1/bar", "0.02 m2/(kN)").replace("nfe = 10", "nfe = 10.0"),
+        CASE.replace(" =", "\N{NO-BREAK SPACE}=")
+        .replace("2 1/bar", "0.02 m2/(kN)")
+        .replace("nfe = 10", "nfe = 10.0"),
     ],
     ids=range(6),
 )
@@ -125,6 +130,11 @@ def test_a_sweep_with_a_case_that_fails_writes_everything_and_exits_with_3():
     assert done.exit_code == 3 and "Error in case 1: SolveError" in done.stderr
     assert pd.read_csv("results/case/cases.csv").label.tolist() == ["'=1+1", "'=1+1", "b", "b"]
     assert Path("results/case/heat-map.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_an_expected_unit_has_its_usual_name():
+    with pytest.raises(DataError, match="Expected W,"):
+        convert(1, "K", units.kg * units.m**2 / units.s**3, "duty")
 
 
 def test_no_text_in_a_csv_is_a_formula():
