@@ -45,7 +45,8 @@ def test_radau_is_judged_at_the_ends_of_its_elements():
 
 
 def test_a_grid_that_is_fine_enough_gives_no_warning():
-    table = pidflow.grid_error(build, radau=True, variables=build().fs.ctrl.mv_integral_component)
+    m = build()  # A component loses its full name once its model is collected.
+    table = pidflow.grid_error(build, radau=True, variables=m.fs.ctrl.mv_integral_component)
     assert table["relative_error"].abs().max() < 0.02
     assert table.index[-1] == "fs.ctrl.mv_integral_component"
 

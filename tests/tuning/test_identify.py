@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import control
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
@@ -154,9 +155,9 @@ def test_the_steam_tank_agrees_with_its_linearisation():
     m = steam_tank.build(horizon=40, nfe=100)
     process = identify(m, m.fs.ctrl, step=1e-3, at=40)
     linear = pidflow.linearize(m, m.fs.valve_1.valve_opening, m.fs.ctrl.process_var)
-    measured = process.plot().axes[0].lines[0].get_ydata()
-    assert (measured[-1] - measured[0]) / 1e-3 == pytest.approx(linear.dcgain(), rel=0.01)
-    assert process.r_squared > 0.999
+    time, measured = process.plot().axes[0].lines[0].get_data()
+    expected = control.step_response(linear, time[time >= 0]).outputs
+    assert (measured[time >= 0] - measured[0]) / 1e-3 == pytest.approx(expected, abs=0.01 * linear.dcgain())
 
 
 @pytest.mark.parametrize(("flowsheet", "name"), [(cascade, "fs.flow_ctrl"), (override, "fs.pressure_ctrl")])
