@@ -81,8 +81,9 @@ class Instant:
         self.unknown: Mask = self._solved & (layout.point == self._point)
         left_out, driven = set(), [self.output_of(block) for block in cut]
         for block in cut:
-            laws, own = (map(block.component, names.split()) for names in _LAWS[block.kind])
-            left_out |= set(map(id, laws))
+            laws, names = (text.split() for text in _LAWS[block.kind])
+            left_out |= {id(block.component(law)) for law in (*laws, *(f"{name}_disc_eq" for name in names))}
+            own = map(block.component, names)
             self.unknown[[p for var in own if var is not None for p in self._entries(var)]] = False
         self.rates: dict[int, tuple[int, int]] = {}
         left_out |= self._find_rates()

@@ -32,8 +32,8 @@ def test_the_shipped_flowsheet_ends_at_the_published_opening():
 
 
 def test_the_shipped_flowsheet_has_consistent_units():
-    fs = steam_tank.build(nfe=2).fs
-    for valve in (fs.valve_1, fs.valve_2):
+    m = steam_tank.build(nfe=2)
+    for valve in (m.fs.valve_1, m.fs.valve_2):
         assert_units_consistent(valve)
 
 

@@ -29,7 +29,8 @@ def test_every_way_to_name_a_quantity(solved):
         m.fs.ctrl.process_var,
         "fs.ctrl.measurement",
     ]
-    keys += [steam_tank.build(nfe=2).fs.tank.outlet.pressure]
+    other = steam_tank.build(nfe=2)
+    keys += [other.fs.tank.outlet.pressure]
     for key in keys:
         series = result[key]
         assert (series.tolist(), series.attrs["unit"]) == (expected, "Pa")

@@ -6,6 +6,7 @@ import pyomo.environ as pyo
 import pytest
 from pidflow.flowsheets import cascade, override, steam_tank
 from pyomo.dae import ContinuousSet, DerivativeVar
+from support.steam_cases import CASES, build_case
 from support.tuning_plants import lag_and_delay
 
 import pidflow
@@ -162,6 +163,13 @@ def test_the_steam_tank_is_judged_at_rest_at_its_final_inputs():
     short, long = steam_tank.build(horizon=1, nfe=4), steam_tank.build(horizon=400, nfe=100)
     plant = pidflow.linearize(long, long.fs.valve_1.valve_opening, long.fs.ctrl.process_var)
     same(margins(short, min_dead_time=0.1), margins(plant, Gains(1e-6, 1e-5), min_dead_time=0.1))
+
+
+@pytest.mark.parametrize("scheme", [{}, {"scheme": "LAGRANGE-RADAU", "ncp": 2}], ids=["backward", "radau"])
+def test_what_the_derivative_acts_on_does_not_change_the_loop(scheme):
+    case = CASES["inlet_step"] | {"controller_type": "PID", "gain_d": 1e-7, "nfe": 6} | scheme
+    on_error, on_measurement = (build_case(case | {"derivative_on_error": flag}) for flag in (True, False))
+    same(margins(on_error, min_dead_time=0.1), margins(on_measurement, min_dead_time=0.1))
 
 
 def test_an_idle_override_is_judged_as_if_it_were_selected():

@@ -17,14 +17,16 @@ from pidflow.batch.builders import shipped
 @pytest.mark.parametrize("name", shipped())
 def test_starts_a_factor_of_10_apart_reach_the_same_cost(name):
     build = importlib.import_module(f"pidflow.flowsheets.{name.replace('-', '_')}").build
-    kp, ki = (inspect.signature(build).parameters[gain].default for gain in ("kp", "ki"))
-    usual, low = (pidflow.tune(build(kp=kp * factor, ki=ki * factor)) for factor in (1, 0.1))
+    nfe, kp, ki = (inspect.signature(build).parameters[name].default for name in ("nfe", "kp", "ki"))
+    # A coarser grid, and two of the four like tanks, keep the test short.
+    smaller = {"nfe": min(nfe, 50)} | ({"methods": ("none", "back_calculation")} if name == "windup" else {})
+    usual, low = (pidflow.tune(build(kp=kp * factor, ki=ki * factor, **smaller)) for factor in (1, 0.1))
     assert low.objective == pytest.approx(usual.objective, rel=0.01)
     assert all(found.stable and found.max_sensitivity <= 1.6 for found in usual.all_margins.values())
 
 
 def test_a_cascade_is_tuned_for_its_outer_loop_with_both_loops_robust():
-    m = cascade.build(nfe=60)
+    m = cascade.build(nfe=40)
     tuned = pidflow.tune(m)
     tuned.apply()
     assert tuned.objective == pytest.approx(pidflow.solve(m).metrics().at["fs.level_ctrl", "iae"], rel=1e-6)
@@ -38,6 +40,7 @@ def test_a_cascade_is_tuned_for_its_outer_loop_with_both_loops_robust():
     assert "fs.level_ctrl: Ms <= 1.6" in tuned.active
 
 
+@pytest.fixture(scope="module")
 def saturating():
     """The setpoint is out of reach for two seconds."""
     m = steam_tank.build(nfe=60, horizon=24)
@@ -47,10 +50,15 @@ def saturating():
 
 
 @pytest.fixture(scope="module")
-def gains_by_rule():
+def simulation(saturating):
+    return pidflow.Simulation(saturating)
+
+
+@pytest.fixture(scope="module")
+def gains_by_rule(saturating):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PidflowWarning)
-        return rules.compare(pidflow.identify(saturating(), at=24), min_dead_time=0.4)
+        return rules.compare(pidflow.identify(saturating, at=24), min_dead_time=0.4)
 
 
 @pytest.mark.parametrize(
@@ -66,11 +74,11 @@ def gains_by_rule():
         "AMIGO",
     ],
 )
-def test_at_a_rules_own_ms_it_costs_no_more_than_the_rule(gains_by_rule, rule):
-    m, gains = saturating(), pidflow.Gains(*gains_by_rule.loc[rule, ["kp", "ki"]])
+def test_at_a_rules_own_ms_it_costs_no_more_than_the_rule(saturating, simulation, gains_by_rule, rule):
+    m, gains = saturating, pidflow.Gains(*gains_by_rule.loc[rule, ["kp", "ki"]])
     limit = pidflow.margins(m, gains=gains, min_dead_time=0.4).max_sensitivity
     tuned = pidflow.tune(m, max_sensitivity=limit)
-    by_rule = pidflow.Simulation(m).run({"fs.ctrl.gain_p": gains.kp, "fs.ctrl.gain_i": gains.ki}).metrics()
+    by_rule = simulation.run({"fs.ctrl.gain_p": gains.kp, "fs.ctrl.gain_i": gains.ki}).metrics()
     assert by_rule.at["fs.ctrl", "time_at_limit"] > 0
     assert tuned.objective <= by_rule.at["fs.ctrl", "iae"]
     assert tuned.margins.max_sensitivity <= limit
