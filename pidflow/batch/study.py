@@ -1,6 +1,7 @@
 """What a command is asked to run: a flowsheet, with whatever a case file and the options change."""
 
 import copy
+import difflib
 import hashlib
 import json
 import re
@@ -14,7 +15,7 @@ from pidflow.batch.versions import versions
 from pidflow.errors import DataError, PidflowWarning, SpecificationError
 from pidflow.suggest import suggestion
 
-#: The steam tank needs about 6 GB for as many.
+#: The steam tank needs about 5 GB for as many.
 MOST_ELEMENTS = 20_000
 
 
@@ -97,11 +98,9 @@ class Study:
     def with_arguments_in_mind(self, error: SpecificationError) -> SpecificationError:
         """A short name that the model has not is more likely a misspelt argument."""
         found = re.match(r"The model has no '(\w+)'", str(error))
-        if found and self.flowsheet.defaults:
-            hint = suggestion(found[1], self.flowsheet.defaults)
-            return SpecificationError(
-                f"{error}\nOr is it an argument of build(), which goes under [arguments]? {hint}"
-            )
+        if found and (near := difflib.get_close_matches(found[1].lower(), self.flowsheet.defaults, n=1)):
+            place = " In a case file it goes under [arguments]."
+            return SpecificationError(f"{found[0]}. Did you mean {near[0]!r}, an argument of build()?{place}")
         return error
 
     def _inputs(self) -> list[Path]:

@@ -15,7 +15,7 @@ _HEADINGS = {"max_sensitivity": "Ms", "gain_margin": "GM", "phase_margin": "PM",
 _HEADINGS |= {"iae_setpoint": "IAE step", "overshoot": "overshoot %", "iae_load": "IAE load"}
 
 
-@click.command()
+@click.command(short_help="Fit a model to a step test, and compare the tuning rules.")
 @click.argument("file", type=click.Path(path_type=Path))
 @click.option("--time", metavar="COLUMN", help="The time's column, by name or by number from 1.")
 @click.option("--input", metavar="COLUMN", help="The column that was moved.")

@@ -18,7 +18,7 @@ def list_flowsheets() -> None:
         click.echo(f"{name:<{width}}  {flowsheet.summary()}")
 
 
-@click.command()
+@click.command(short_help="Solve a flowsheet or a case file.")
 @click.argument("flowsheet")
 @out_option
 @format_option

@@ -20,7 +20,7 @@ from pidflow.suggest import suggestion
 _MOST_ERRORS = 3
 
 
-@click.command()
+@click.command(short_help="Run many cases of a case file.")
 @click.argument("case_file")
 @click.option(
     "-o",

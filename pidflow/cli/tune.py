@@ -45,7 +45,7 @@ def _bounds(_: Any, __: Any, given: tuple[str, ...]) -> dict[str, Any]:
     return bounds
 
 
-@click.command()
+@click.command(short_help="Optimise a flowsheet's gains.")
 @click.argument("flowsheet")
 @click.option(
     "-c", "--controller", "controllers", multiple=True, metavar="NAME", help="Tune this one. [default: all]"

@@ -16,8 +16,8 @@ import numpy as np
 
 from pidflow.engine.arrays import Floats
 from pidflow.errors import SpecificationError
-from pidflow.simulation.instant import Terms
 from pidflow.simulation.layout import listing
+from pidflow.simulation.readings import Terms
 
 _CANCELLED = 1e-12
 #: A pivot may be this much smaller than the best one, if its row is shorter.

@@ -11,7 +11,8 @@ from pidflow.engine.arrays import Floats, Mask
 from pidflow.engine.equations import Row
 from pidflow.errors import SolveError, SpecificationError
 from pidflow.simulation.compiled import Compiled
-from pidflow.simulation.instant import Instant, Readings, Terms, point_at
+from pidflow.simulation.instant import Instant, point_at
+from pidflow.simulation.readings import Readings, Terms
 from pidflow.simulation.rest import find_rest
 
 #: For each selector, in the order of the model, the number from 0 of the input that it passes on.

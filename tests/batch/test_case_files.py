@@ -162,7 +162,7 @@ def test_no_text_in_a_csv_is_a_formula():
             "run",
             'fs.temperature = "25',
             'ofset = "25',
-            "argument of build(), which goes under [arguments]? Did you mean 'offset'?",
+            "Did you mean 'offset', an argument of build()?",
         ),
         ("run", '"fs.feed" =', '"fs.y" =', "is not fixed"),
         ("run", "550 kPa", "550 K", "cannot be in K. Expected Pa"),
