@@ -1,7 +1,6 @@
 """A worker process, seen from outside. A case that crashes or hangs costs only that process."""
 
 import json
-import math
 import os
 import pickle
 import signal
@@ -81,23 +80,24 @@ class Worker:
         )
 
     def _ask(self, method: str, requests: list[tuple[int, bytes]], limit: float | None) -> Iterator[Outcome]:
-        start, answered = math.inf, 0
+        answered = 0
         try:
             if method == "build" and not self.is_alive:
                 self._start()
-            start = time.monotonic()
             self._send((method, requests))
             while answered < len(requests):
-                asked, outcome = time.monotonic(), pickle.load(self._process.stdout)
-                start, answered = time.monotonic(), answered + 1
+                asked = time.monotonic()
+                if self._process.stdout.peek(1).startswith(b"T"):
+                    raise TimeoutError  # The worker's watchdog wrote that. No pickle starts so.
+                outcome = pickle.load(self._process.stdout)
+                waited, answered = time.monotonic() - asked, answered + 1
                 yield outcome
                 # Waking for every short case slows the worker. Trajectories would fill the pipe meanwhile.
-                if start - asked > outcome.seconds / 10 and not self._job.trajectories:
+                if waited > outcome.seconds / 10 and not self._job.trajectories:
                     time.sleep(min(_NAP, outcome.seconds * (len(requests) - answered) / 2))
-        except (EOFError, OSError, ValueError, pickle.UnpicklingError):
+        except (EOFError, OSError, ValueError, pickle.UnpicklingError) as ending:
             code, doing = self._stop(), "building the model" if method == "build" else "running the case"
-            # The watchdog exits with 1. Its clock may have started a little before this one.
-            if limit and code == 1 and time.monotonic() - start >= 0.9 * limit - 2 * _NAP:
+            if isinstance(ending, TimeoutError):
                 error = f"Timed out: {doing} took more than {limit:g} s."
             else:
                 cause = f"signal {-code}, {signal.strsignal(-code)}" if code < 0 else f"exit code {code}"

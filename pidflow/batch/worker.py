@@ -49,7 +49,7 @@ def serve() -> None:
             with _deadline(patience, nowhere):
                 method, tasks = pickle.load(requests)
             for number, task in tasks:
-                with _deadline(job.timeout if method == "run" else job.build_timeout, nowhere):
+                with _deadline(job.timeout if method == "run" else job.build_timeout, answers.fileno()):
                     outcome = runner.attempt(method, number, task)
                 answer(outcome)
     sys.stdout.flush()
@@ -57,10 +57,10 @@ def serve() -> None:
 
 
 @contextmanager
-def _deadline(seconds: float | None, nowhere: int) -> Iterator[None]:
-    """End the process after a time. This watchdog works while compiled code holds the interpreter."""
+def _deadline(seconds: float | None, file: int) -> Iterator[None]:
+    """After a time, write "Timeout" and end the process, even while compiled code holds the interpreter."""
     if seconds:
-        faulthandler.dump_traceback_later(seconds, exit=True, file=nowhere)
+        faulthandler.dump_traceback_later(seconds, exit=True, file=file)
     yield
     if seconds:
         faulthandler.cancel_dump_traceback_later()

@@ -19,7 +19,6 @@ from support.steam_cases import trajectory
 from support.sweeps import builders, decay, expected, final, is_running, misbehave, wait_until
 
 from pidflow import SpecificationError, heat_map, random_cases, sweep
-from pidflow.batch.dispatch import usable_cores
 
 
 def test_a_grid_has_a_row_for_each_combination_and_builds_each_model_once(tmp_path):
@@ -93,7 +92,8 @@ def test_a_failed_a_hanging_and_a_crashing_case_are_rows(executor, tmp_path):
         30: lambda t: misbehave("raise"),
     }
     cases = [{"u": faults.get(number, number)} for number in range(300)]
-    table = sweep(partial(decay, log=tmp_path / "log"), cases, executor, metrics=final, timeout=3)
+    options = {"metrics": final, "timeout": 3, "workers": 2 if executor is None else None}
+    table = sweep(partial(decay, log=tmp_path / "log"), cases, executor, **options)
     assert {n: error.partition(":")[0] for n, error in table.error.dropna().items()} == {
         3: "SolveError",
         5: "SpecificationError",
@@ -103,13 +103,14 @@ def test_a_failed_a_hanging_and_a_crashing_case_are_rows(executor, tmp_path):
     }
     good = table.drop(index=list(faults))
     assert good["last"].tolist() == pytest.approx(expected(good.index).tolist())
-    assert len(builders(tmp_path / "log")) <= (usable_cores() if executor is None else 2) + 3
+    # Two workers, and a new one after each of the two crashes and after the timeout.
+    assert len(builders(tmp_path / "log")) <= 2 + 3
     wait_until(lambda: not any(map(is_running, builders(tmp_path / "log"))), 90)
 
 
 def test_a_model_that_cannot_be_built_fails_only_its_own_cases():
     table = sweep(
-        decay, {"fault": [None, "raise", "crash", "hang"], "u": [1, 2]}, metrics=final, build_timeout=5
+        decay, {"fault": [None, "raise", "crash", "hang"], "u": [1, 2]}, metrics=final, build_timeout=3
     )
     assert [error and error[:9] for error in table.error[::2]] == [
         None,
