@@ -92,7 +92,7 @@ def test_a_failed_a_hanging_and_a_crashing_case_are_rows(executor, tmp_path):
         30: lambda t: misbehave("raise"),
     }
     cases = [{"u": faults.get(number, number)} for number in range(300)]
-    options = {"metrics": final, "timeout": 3, "workers": 2 if executor is None else None}
+    options = {"metrics": final, "timeout": 2, "workers": 2 if executor is None else None}
     table = sweep(partial(decay, log=tmp_path / "log"), cases, executor, **options)
     assert {n: error.partition(":")[0] for n, error in table.error.dropna().items()} == {
         3: "SolveError",

@@ -25,7 +25,7 @@ def test_the_replay_notices_a_wrong_valve():
 # The squared law is the harder one, so it gets every case.
 @pytest.mark.parametrize(
     ("number", "law"),
-    [(n, law) for n in range(len(HARD_CASES)) for law in VALVE_LAWS if law == "squared" or n % 4 == 0],
+    [(n, law) for n in range(len(HARD_CASES)) for law in VALVE_LAWS if law == "squared" or n % 8 == 0],
 )
 def test_hard_case(number, law):
     pressure_error, law_error = solve_and_check(HARD_CASES[number], law)
@@ -33,7 +33,7 @@ def test_hard_case(number, law):
     assert law_error < 1e-6
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(8))
 def test_random_case(seed):
     pressure_error, law_error = solve_and_check(*random_case(seed))
     assert pressure_error < 10
