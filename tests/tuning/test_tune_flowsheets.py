@@ -19,7 +19,7 @@ def test_starts_a_factor_of_10_apart_reach_the_same_cost(name):
     build = importlib.import_module(f"pidflow.flowsheets.{name.replace('-', '_')}").build
     nfe, kp, ki = (inspect.signature(build).parameters[name].default for name in ("nfe", "kp", "ki"))
     # A coarser grid, and two of the four like tanks, keep the test short.
-    smaller = {"nfe": min(nfe, 30)} | ({"methods": ("none", "back_calculation")} if name == "windup" else {})
+    smaller = {"nfe": min(nfe, 50)} | ({"methods": ("none", "back_calculation")} if name == "windup" else {})
     usual, low = (pidflow.tune(build(kp=kp * factor, ki=ki * factor, **smaller)) for factor in (1, 0.1))
     assert low.objective == pytest.approx(usual.objective, rel=0.01)
     assert all(found.stable and found.max_sensitivity <= 1.6 for found in usual.all_margins.values())
