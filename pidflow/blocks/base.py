@@ -158,6 +158,12 @@ class ControlBlockData(UnitModelBlockData):
         if config.time_units is None:
             config.time_units = units.dimensionless
 
+    def _require_grid(self) -> None:
+        if "scheme" not in self.time.get_discretization_info():
+            raise SpecificationError(
+                f"{self.name} writes its equations on the final time grid. Discretise the model first."
+            )
+
     # Signals and settings
 
     def _add_signal(self, option: str, *, writable: bool = False) -> None:

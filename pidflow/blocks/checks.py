@@ -13,7 +13,7 @@ from pidflow.errors import SpecificationError
 from pidflow.options import ControllerMVBoundType
 
 GAINS = ("gain_p", "gain_i", "gain_d")
-_KNOT_GAINS = tuple(f"schedule_{gain}" for gain in GAINS)
+KNOT_GAINS = tuple(f"schedule_{gain}" for gain in GAINS)
 _POSITIVE = ("conditional_integration_k", "cascade_k", "filter_n", "integral_eps", "schedule_eps")
 _NOT_NEGATIVE = ("deadband", "filter_time")
 _FINITE = ("setpoint_weight", "derivative_weight", "integral_lb", "integral_ub")
@@ -107,7 +107,7 @@ def check_integral_limits(b: Any, read: Reader) -> None:
 
 def check_gain_signs(b: Any, read: Reader) -> None:
     """Warn of fixed gains that pull opposite ways."""
-    gains = [(gain, read(gain, fixed_only=True)) for gain in b._present(_KNOT_GAINS) or b._present(GAINS)]
+    gains = [(gain, read(gain, fixed_only=True)) for gain in b._present(KNOT_GAINS) or b._present(GAINS)]
     points = len(gains[0][0])
     for (one, first), (other, second) in combinations(gains, 2):
         if not first.size or not second.size:

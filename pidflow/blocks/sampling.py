@@ -15,7 +15,7 @@ from pidflow.blocks import cascade, integral_limit, law, manual, terms
 from pidflow.blocks.antiwindup import Integration, add_antiwindup, gated
 from pidflow.blocks.base import FinishedRun, Reader
 from pidflow.blocks.config import has_derivative, has_integral
-from pidflow.blocks.rest import at_rest
+from pidflow.blocks.start import add_first_integral
 from pidflow.errors import SpecificationError
 
 #: Pyomo rounds the time points that it adds to six decimals.
@@ -144,16 +144,8 @@ def _add_start(block: Any) -> None:
     )
     if config.calculate_initial_integral:
         block.mv_eqn[t0].deactivate()
-    if not has_integral(config):
-        return
-    if config.calculate_initial_integral:
-        block.initial_integral_error_eqn = Constraint(
-            rule=_integral_from_output, doc="The first integral is the one that gives the first output"
-        )
-    elif config.start == "steady":
-        block.initial_rest_eqn = Constraint(
-            rule=lambda b: at_rest(b, b.time.first()), doc="The controller starts at rest"
-        )
+    if has_integral(config):
+        add_first_integral(block, _integral_from_output)
 
 
 def _first_memory(b: Any, name: str) -> Any:
@@ -183,10 +175,7 @@ def finalize(b: Any) -> None:
     """Write the samples and the holds between them, unless that is done."""
     if b._has("memory_eqn"):
         return
-    if "scheme" not in b.time.get_discretization_info():
-        raise SpecificationError(
-            f"{b.name} writes its equations on the final time grid. Discretise the model first."
-        )
+    b._require_grid()
     samples = _sample_points(b)
     b.memory_eqn = Constraint(b._memory, b.time, doc="The memory changes just after a sample, and then holds")
     for before, t in pairwise(b.time):

@@ -10,15 +10,15 @@ from idaes.core.scaling import CustomScalerBase
 from idaes.core.util import scaling as suffix_scaling
 from pyomo.environ import Constraint, Var, value
 
+from pidflow.blocks.checks import KNOT_GAINS
 from pidflow.blocks.rest import rests_on_error
 
-_KNOTS = ("schedule_gain_p", "schedule_gain_i", "schedule_gain_d")
 #: The powers of the measurement's and the output's factor in the factor of each component.
 _POWERS = {
     **dict.fromkeys(("setpoint", "error", "error_eqn", "negative_pv", "negative_pv_eqn"), (1, 0)),
     **dict.fromkeys(("mv_ref", "mv_eqn", "mv_integral_component", "mv_integration_eqn"), (0, 1)),
     **dict.fromkeys(("gain_p", "gain_i", "gain_d"), (-1, 1)),
-    **dict.fromkeys(("gain_p_eqn", "gain_i_eqn", "gain_d_eqn", *_KNOTS), (-1, 1)),
+    **dict.fromkeys(("gain_p_eqn", "gain_i_eqn", "gain_d_eqn", *KNOT_GAINS), (-1, 1)),
     **dict.fromkeys(("derivative_input", "derivative_input_eqn"), (1, 0)),
     **dict.fromkeys(("manual_output", "held_output", "held_output_eqn", "tracking_eqn"), (0, 1)),
     **dict.fromkeys(("manual", "manual_hold"), (0, 0)),
@@ -48,7 +48,7 @@ def _factors(
         if component.ctype is ctype and not component.is_reference():
             of_measurement, of_output = powers[component.local_name]
             for index, entry in component.items():
-                t = b.time.first() if index is None or component.local_name in _KNOTS else index
+                t = b.time.first() if index is None or component.local_name in KNOT_GAINS else index
                 yield entry, measurement[t] ** of_measurement * output[t] ** of_output
     # A sampled controller's equations are indexed by the name of the Var that each one sets.
     for component in b._present(("initial_memory_eqn", "memory_eqn")) if ctype is Constraint else ():

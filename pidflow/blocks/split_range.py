@@ -4,9 +4,10 @@ from typing import Any
 
 from idaes.core import declare_process_block_class
 from pyomo.common.config import ConfigValue
-from pyomo.environ import Constraint, Param, sqrt, units, value
+from pyomo.environ import Constraint, Param, units, value
 
 from pidflow.blocks.base import Reader
+from pidflow.blocks.smooth import smooth_clip
 from pidflow.blocks.wiring import SignalBlockData, require
 
 #: The decorator below makes this class and puts it in the module.
@@ -68,9 +69,8 @@ class SplitRangeData(SignalBlockData):
 
     def _ramp(self, t: float, n: int) -> Any:
         start, end, lower, upper = self._settings(n)
-        x, eps = (self.input[t] - start) / (end - start), self.smooth_eps
         # This form of clipping never leaves 0 to 1, so the output stays within its Var's bounds.
-        share = (1 + sqrt(x**2 + eps**2) - sqrt((x - 1) ** 2 + eps**2)) / 2
+        share = smooth_clip((self.input[t] - start) / (end - start), 0, 1, self.smooth_eps)
         return lower + (upper - lower) * share
 
     def check_values(self, read: Reader) -> None:

@@ -1,5 +1,6 @@
 """What holds at the first time point, and the mistakes that can be made there."""
 
+from collections.abc import Callable
 from typing import Any
 
 from pyomo.environ import Constraint
@@ -23,9 +24,15 @@ def add_start(block: Any) -> None:
     if not has_integral(config):
         return
     block.mv_integration_eqn[t0].deactivate()
+    add_first_integral(block, _integral_from_output)
+
+
+def add_first_integral(block: Any, from_output: Callable[[Any], Any]) -> None:
+    """Add the equation for the first integral, unless the user fixes it. `from_output` is the law's rule."""
+    config = block.config
     if config.calculate_initial_integral:
         block.initial_integral_error_eqn = Constraint(
-            rule=_integral_from_output, doc="The first integral is the one that gives the first output"
+            rule=from_output, doc="The first integral is the one that gives the first output"
         )
     elif config.start == "steady":
         block.initial_rest_eqn = Constraint(

@@ -88,12 +88,6 @@ class SignalBlockData(ControlBlockData):
         number = self._number(name, given, to_units)
         self.add_component(name, Param(initialize=number, mutable=True, units=to_units, doc=doc))
 
-    def _require_grid(self) -> None:
-        if "scheme" not in self.time.get_discretization_info():
-            raise SpecificationError(
-                f"{self.name} writes its equations on the final time grid. Discretise the model first."
-            )
-
     @property
     def _inputs(self) -> list[Any]:
         return [self.component(name) for name in self._input_names]

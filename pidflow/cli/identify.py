@@ -69,10 +69,9 @@ def identify(
     files.write_atomically({path: picture(process.plot(title=file.name), plot_format)})
     dead_time = max(process.dead_time, least)
     if as_json:
-        rules = {
-            rule: {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in row.items()}
-            for rule, row in table.to_dict("index").items()
-        }
+        from pidflow.batch.folder import plain
+
+        rules = plain(table.to_dict("index"))
         echo_json(
             {**process.to_dict(), "dead_time_for_rules": dead_time, "rules": rules, "files": [str(path)]}
         )

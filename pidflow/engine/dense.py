@@ -31,15 +31,10 @@ _OPTIONS = {
 
 
 class Stop(NamedTuple):
-    """Where IPOPT stopped, and why."""
+    """Why IPOPT stopped, and after how long."""
 
-    point: Floats
     status: str
     iterations: int
-
-    @property
-    def converged(self) -> bool:
-        return self.status in ("Solve_Succeeded", "Solved_To_Acceptable_Level")
 
 
 class _Function(ca.Callback):
@@ -82,6 +77,7 @@ def minimise(
     """Minimise the first of `values(x)`, with the others at most 0 and x between the two rows of `bounds`.
 
     `slopes(x)` is the Jacobian of `values(x)`. A NaN among the values makes IPOPT take a shorter step.
+    No point is returned: the caller sees every one in `values`, and keeps the best.
     """
     n, size = len(start), len(values(start))
     errors: list[BaseException] = []
@@ -97,8 +93,8 @@ def minimise(
         "jac_g": ca.Function("jacobian", [x, p], [found[1:, 0], jacobian[1:, :]]),
     }
     solver = ca.nlpsol("dense", "ipopt", {"x": x, "p": p, "f": found[0], "g": found[1:, 0]}, settings)
-    answer = run(solver, x0=start, lbx=bounds[0], ubx=bounds[1], ubg=0)
+    run(solver, x0=start, lbx=bounds[0], ubx=bounds[1], ubg=0)
     if errors:
         raise errors[0]
     stats = solver.stats()
-    return Stop(np.clip(answer["x"].full().ravel(), *bounds), stats["return_status"], stats["iter_count"])
+    return Stop(stats["return_status"], stats["iter_count"])

@@ -13,6 +13,12 @@ from pidflow.engine.arrays import Floats, Ints
 _LARGEST_DENSE = 120
 _SMALLEST_PIVOT = 1e-15
 _DAMPING = 1e-14
+_STEEPEST = 1e30
+
+
+def finite_slopes(slopes: Floats) -> Floats:
+    """An infinite slope, as of a square root at zero, counts as very steep, and an undefined one as 0."""
+    return np.nan_to_num(slopes, nan=0, posinf=_STEEPEST, neginf=-_STEEPEST)
 
 
 class Factors:

@@ -7,13 +7,10 @@ import numpy as np
 
 from pidflow.engine.arrays import Floats, Mask
 from pidflow.engine.estimators import Estimator
-from pidflow.engine.linear import Factors
+from pidflow.engine.linear import Factors, finite_slopes
 from pidflow.engine.residuals import BOUND_SLACK, ROUNDING
 from pidflow.engine.shapes import Part
 from pidflow.engine.tree import FLOOR
-
-# An infinite slope, as of a square root at zero, counts as this steep.
-_STEEPEST = 1e30
 
 
 class Linearised(NamedTuple):
@@ -54,7 +51,7 @@ class Problem:
         if not np.isfinite(residuals).all():
             return None
         if not np.isfinite(entries).all():
-            entries = np.nan_to_num(entries, nan=0, posinf=_STEEPEST, neginf=-_STEEPEST)
+            entries = finite_slopes(entries)
         slopes, magnitudes = np.abs(entries), np.abs(point)
         noise = ROUNDING * np.bincount(self.rows, slopes * magnitudes[self.columns], self.size)
         errors = np.maximum(np.abs(residuals) - noise, 0) / (sizes + 1e-300)

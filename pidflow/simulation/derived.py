@@ -8,35 +8,31 @@ from pyomo.environ import Constraint
 
 from pidflow.engine import structure
 from pidflow.engine.arrays import Floats
-from pidflow.engine.equations import Equations, Row
+from pidflow.engine.equations import Row
 from pidflow.engine.estimators import Estimators
 from pidflow.engine.march import March
+from pidflow.engine.overlay import Overlay
 from pidflow.engine.system import System
 
 #: Held while a result is read. Reading may build a property, and compiled functions have their own buffers.
 READING = threading.RLock()
 
 
-class Derived:
+class Derived(Overlay):
     """A function from a solution of `system` to the values of some Pyomo expressions."""
 
     def __init__(self, expressions: list[Any], system: System) -> None:
-        self._equations = Equations(Row(np.nan if e is None else e, 0, e) for e in expressions)
-        self._own_values = self._equations.read()
-        sources = system.positions(self._equations.leaves)
-        self._known, self._sources = np.flatnonzero(sources >= 0), sources[sources >= 0]
-        self._new = [i for i in np.flatnonzero(sources < 0) if not self._equations.leaves[i].is_fixed()]
-        self._addition = (
-            _Addition([self._equations.leaves[i] for i in self._new], system) if self._new else None
-        )
+        super().__init__((Row(np.nan if e is None else e, 0, e) for e in expressions), system)
+        leaves = self.equations.leaves
+        self._new = [i for i in np.flatnonzero(self.positions < 0) if not leaves[i].is_fixed()]
+        self._addition = _Addition([leaves[i] for i in self._new], system) if self._new else None
 
     def __call__(self, solution: Floats) -> Floats:
-        values = self._own_values.copy()
-        values[self._known] = solution[self._sources]
+        values = self.gather(solution)
         with READING:
             if self._addition is not None:
                 values[self._new] = self._addition.solve(solution)
-            return self._equations.residuals(values)
+            return self.equations.residuals(values)
 
 
 class _Addition:

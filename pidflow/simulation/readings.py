@@ -3,41 +3,32 @@
 from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
 from pidflow.engine.arrays import Floats
-from pidflow.engine.equations import Equations, Row
+from pidflow.engine.equations import Row
+from pidflow.engine.overlay import Overlay
 from pidflow.simulation.compiled import Compiled
 
 #: A linear equation. A key is a variable, and how often it is differentiated by time.
 Terms = dict[tuple[Any, int], float]
 
 
-class Readings:
+class Readings(Overlay):
     """Pyomo expressions on the values of a compiled model, with their exact derivatives."""
 
     def __init__(self, compiled: Compiled, expressions: Iterable[Any]) -> None:
-        self._equations = Equations(Row(expression, 0, expression) for expression in expressions)
-        self._own = self._equations.read()
-        sources = compiled.system.positions(self._equations.leaves)
-        self._known, self._sources = np.flatnonzero(sources >= 0), sources[sources >= 0]
+        super().__init__((Row(expression, 0, expression) for expression in expressions), compiled.system)
         #: For each expression, the positions that it reads.
-        self.needs = [[p for p, _ in terms] for terms in self._by_position(self._equations.incidence())]
-
-    def _vector(self, values: Floats) -> Floats:
-        own = self._own.copy()
-        own[self._known] = values[self._sources]
-        return own
+        self.needs = [[p for p, _ in terms] for terms in self._by_position(self.equations.incidence())]
 
     def _by_position(self, matrix: Any) -> list[Terms]:
-        rows = terms_of(matrix[:, self._known])
-        return [{(int(self._sources[column]), 0): slope for (column, _), slope in r.items()} for r in rows]
+        rows = terms_of(matrix[:, self.known])
+        return [{(int(self.sources[column]), 0): slope for (column, _), slope in r.items()} for r in rows]
 
     def values(self, values: Floats) -> Floats:
-        return self._equations.residuals(self._vector(values))
+        return self.equations.residuals(self.gather(values))
 
     def linearised(self, values: Floats) -> list[Terms]:
-        return self._by_position(self._equations.jacobian(self._vector(values)))
+        return self._by_position(self.equations.jacobian(self.gather(values)))
 
 
 def terms_of(matrix: Any) -> list[Terms]:

@@ -6,13 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from pidflow.engine.arrays import Floats
-from pidflow.engine.equations import Equations, Row
-from pidflow.engine.linear import Factors
+from pidflow.engine.equations import Row
+from pidflow.engine.linear import Factors, finite_slopes
+from pidflow.engine.overlay import Overlay
 from pidflow.errors import SpecificationError
 from pidflow.simulation.compiled import Compiled
-
-# An infinite slope, as of a square root at zero, counts as this steep.
-_STEEPEST = 1e30
 
 
 def sensitivities(compiled: Compiled, solution: Floats, moves: Floats) -> Floats:
@@ -23,7 +21,7 @@ def sensitivities(compiled: Compiled, solution: Floats, moves: Floats) -> Floats
     system = compiled.system
     rows, free = system.equalities & ~compiled.constant_rows, np.flatnonzero(system.free)
     jacobian = system.equations.jacobian(solution, rows)[np.flatnonzero(rows)]
-    jacobian.data = np.nan_to_num(jacobian.data, nan=0, posinf=_STEEPEST, neginf=-_STEEPEST)
+    jacobian.data = finite_slopes(jacobian.data)
     sizes = compiled.sizes(solution)[free]
     square = jacobian[:, free] @ sp.diags_array(sizes)
     row_sizes = abs(square).sum(axis=1)
@@ -36,15 +34,13 @@ def sensitivities(compiled: Compiled, solution: Floats, moves: Floats) -> Floats
     return completed
 
 
-class Expressions:
+class Expressions(Overlay):
     """Pyomo expressions, as functions of a compiled model's vector of values."""
 
     def __init__(self, compiled: Compiled, rows: Iterable[Row]) -> None:
         system = compiled.system
-        self._equations = Equations(rows)
-        self._own = self._equations.read()
-        sources = system.positions(self._equations.leaves)
-        for leaf, source in zip(self._equations.leaves, sources.tolist(), strict=True):
+        super().__init__(rows, system)
+        for leaf, source in zip(self.equations.leaves, self.positions.tolist(), strict=True):
             if source < 0 or not (
                 system.used[source] or np.isfinite(system.values[source]) & leaf.is_fixed()
             ):
@@ -52,22 +48,17 @@ class Expressions:
                     f"{leaf.name} is neither fixed nor computed by the model's equations, so an objective or "
                     "a constraint cannot use it. Use the model's own variables."
                 )
-        self._sources = sources
-
-    def _gather(self, solution: Floats) -> Floats:
-        values = self._own.copy()
-        values[: len(self._sources)] = solution[self._sources]
-        return values
 
     def __call__(self, solution: Floats) -> Floats:
-        return self._equations.residuals(self._gather(solution))
+        return self.equations.residuals(self.gather(solution))
 
     def sizes(self, solution: Floats) -> Floats:
         """The size of each expression's terms."""
-        return self._equations.measure(self._gather(solution), np.zeros(len(self._own)))[1]
+        values = self.gather(solution)
+        return self.equations.measure(values, np.zeros(len(values)))[1]
 
     def slopes(self, solution: Floats, moves: Floats) -> Floats:
         """The change in each expression for each column of `moves`."""
-        jacobian = self._equations.jacobian(self._gather(solution))
-        jacobian.data = np.nan_to_num(jacobian.data, nan=0, posinf=_STEEPEST, neginf=-_STEEPEST)
-        return jacobian[:, : len(self._sources)] @ moves[self._sources]
+        jacobian = self.equations.jacobian(self.gather(solution))
+        jacobian.data = finite_slopes(jacobian.data)
+        return jacobian[:, : len(self.sources)] @ moves[self.sources]

@@ -11,15 +11,13 @@ from typing import Any
 import numpy as np
 
 from pidflow.gains import Gains
-from pidflow.tuning.frequency import Complex, Controller
+from pidflow.tuning.frequency import Complex, Controller, is_on_axis
 from pidflow.tuning.hold import by_aliases
 from pidflow.tuning.margins import Margins
 from pidflow.tuning.network import FEEDFORWARD, GAP, MEASUREMENT, N_SIGNALS, SETPOINT, Law, Network
 from pidflow.tuning.nyquist import Curve
 from pidflow.tuning.triangular import Triangular
 
-#: A pole is on the imaginary axis if it has less damping than this.
-_UNDAMPED = 1e-9
 _DECADES_BELOW = 11
 _UNIT = Gains(1)
 
@@ -65,7 +63,7 @@ class Circuit:
         self._judged: tuple[list[Sequence[float]], bool] = [], False
         self._plant = Triangular.of(network.part(channels), network.slowest)
         poles = self._plant.poles
-        on_axis = np.abs(poles.real) <= _UNDAMPED * np.abs(poles)
+        on_axis = is_on_axis(poles)
         self._axis_poles = [*poles[on_axis & (poles != 0)].imag.tolist(), *[0.0] * self._plant.integrators]
         self._unstable_poles = int(np.sum((poles.real > 0) & ~on_axis))
         self.corners: list[float] = np.abs(poles[poles != 0]).tolist()

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pidflow.blocks.checks import GAINS
 from pidflow.engine.arrays import Floats, Ints
 from pidflow.errors import SpecificationError
 from pidflow.gains import Gains
 from pidflow.simulation.compiled import Compiled
 from pidflow.tuning.gain_bounds import TIMES, Range, ranges_by_controller
 
-GAIN_VARS = ("gain_p", "gain_i", "gain_d")
 _NAMES = ("kp", "ki", "kd")
 #: A gain with no bound is sought within this factor of its present or typical value.
 REACH = 1e6
@@ -85,7 +85,7 @@ class Decisions:
             values = self._compiled.start[positions]
             if not self._compiled.system.given[positions].all() or np.ptp(values) > 0:
                 raise SpecificationError(
-                    f"{gain_set.controller.name}.{GAIN_VARS[term]} must be fixed at one value for all time, "
+                    f"{gain_set.controller.name}.{GAINS[term]} must be fixed at one value for all time, "
                     "to be tuned. For gains that follow the plant, build it with a schedule."
                 )
             gains[term] = values[0]
@@ -176,6 +176,10 @@ class Decisions:
             found.append((self._compiled.lookup.positions(controller.gain_b), each.mean(), slope))
         return found
 
+    def tuned_positions(self) -> Ints:
+        """Every position in the model's values that the variables set."""
+        return np.concatenate([positions for positions, _, _ in self.settings(self.present)])
+
     def as_gains(self, table: Floats) -> dict[str, Gains | dict[float, Gains]]:
         """For each controller, what `PIDController(gains=)` would take."""
         found: dict[str, Any] = {}
@@ -198,7 +202,7 @@ def _tracking_gains(gains: Floats) -> Floats:
 def _gain_sets(compiled: Compiled, controller: Any) -> list[GainSet]:
     points = controller.component("schedule_points")
     prefix = "" if points is None else "schedule_"
-    components = {term: controller.component(prefix + name) for term, name in enumerate(GAIN_VARS)}
+    components = {term: controller.component(prefix + name) for term, name in enumerate(GAINS)}
     positions = {term: compiled.lookup.positions(var) for term, var in components.items() if var is not None}
     if points is None:
         return [GainSet(controller, None, positions)]

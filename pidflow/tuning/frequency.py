@@ -21,6 +21,11 @@ _UNDAMPED = 1e-9
 WEIGHT_NOW = {"backward": 1.0, "forward": 0.0, "trapezoid": 0.5}
 
 
+def is_on_axis(poles: Complex) -> NDArray[np.bool_]:
+    """Tell which poles count as lying on the imaginary axis."""
+    return np.abs(poles.real) <= _UNDAMPED * np.abs(poles)
+
+
 class Plant(Protocol):
     """The continuous path G from a controller's output to its measurement. The loop is 1 + C G = 0.
 
@@ -56,7 +61,7 @@ class ProcessPlant:
 
     def __init__(self, process: ProcessModel) -> None:
         poles = roots(process.den)
-        on_axis = np.abs(poles.real) <= _UNDAMPED * np.abs(poles)
+        on_axis = is_on_axis(poles)
         self.process = process
         self.dead_time = process.dead_time
         self.unstable_poles = int(np.sum((poles.real > 0) & ~on_axis))

@@ -8,6 +8,7 @@ import numpy as np
 
 from pidflow.tuning.fit import Fit
 from pidflow.tuning.held_input import Floats
+from pidflow.tuning.plain import finite_or_none
 from pidflow.tuning.process import ProcessModel
 
 if TYPE_CHECKING:
@@ -73,7 +74,7 @@ class IdentifiedModel(ProcessModel):
         return {
             "model": self.model,
             **self.parameters,
-            "standard_errors": {k: e if math.isfinite(e) else None for k, e in self.standard_errors.items()},
+            "standard_errors": {k: finite_or_none(e) for k, e in self.standard_errors.items()},
             "num": list(self.num),
             "den": list(self.den),
             "r_squared": self.r_squared,

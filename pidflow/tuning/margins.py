@@ -13,6 +13,7 @@ from pidflow.gains import Gains
 from pidflow.sampled.settings import not_negative
 from pidflow.tuning.frequency import Controller, Plant, ProcessPlant
 from pidflow.tuning.nyquist import NO_LOWER, NO_UPPER, Crossover, Curve
+from pidflow.tuning.plain import finite_or_none
 from pidflow.tuning.process import ProcessModel, as_process, html_table
 
 if TYPE_CHECKING:
@@ -96,7 +97,7 @@ class Margins:
     def to_dict(self) -> dict[str, bool | float | None]:
         """Return the verdict and the numbers as JSON can hold them: infinity and NaN become None."""
         numbers = {name: getattr(self, name) for name in (*_NUMBERS, "dead_time")}
-        return {"stable": self.stable} | {k: v if math.isfinite(v) else None for k, v in numbers.items()}
+        return {"stable": self.stable} | {k: finite_or_none(v) for k, v in numbers.items()}
 
     def plot_bode(self) -> "Figure":
         """Return a figure of the open loop's gain and phase, with the margins marked."""

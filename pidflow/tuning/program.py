@@ -46,12 +46,16 @@ class Program:
     def combine(self, costs: Floats) -> float:
         return float(np.max(costs) if self.is_worst_case else np.mean(costs))
 
+    def is_stable(self, gains: Floats) -> bool:
+        """Whether a table of gains keeps every judged loop stable."""
+        return all(condition.is_stable(gains) for condition in self.conditions)
+
     def attempt(self, variables: Floats) -> "Trial | None":
         """Try some gains. None if they make a judged loop unstable, or the model has no solution."""
-        gains, solutions = self.decisions.gains(variables), []
-        if not all(condition.is_stable(gains) for condition in self.conditions):
+        if not self.is_stable(self.decisions.gains(variables)):
             return None
         self.on_trial()
+        solutions = []
         for scenario in self.scenarios:
             marched = scenario.march(variables)
             if marched.failure is not None:
@@ -88,10 +92,8 @@ class Trial:
         self.rows = np.concatenate([np.zeros(0), *(rows for _, rows in self.constraints)])
         self.violation = max(float(self.rows.max(initial=0)) - FEASIBLE, 0.0)
 
-    def is_better_than(self, other: "Trial | None", by: float = 0.0) -> bool:
+    def is_better_than(self, other: "Trial", by: float = 0.0) -> bool:
         """Whether it is nearer to feasible or, with both feasible, cheaper by a share of the cost."""
-        if other is None:
-            return True
         if self.violation or other.violation:
             return self.violation < other.violation * (1 - by)
         return self.cost < other.cost - by * abs(other.cost)

@@ -43,9 +43,7 @@ class FinerGrid:
 
     def _require_same_model(self) -> None:
         coarse, fine = self._program.compiled, self._fine
-        tuned = np.concatenate(
-            [at for at, _, _ in self._program.decisions.settings(self._program.decisions.present)]
-        )
+        tuned = self._program.decisions.tuned_positions()
         at_an_end = np.isin(fine.layout.point[self._targets], (-1, 0, len(fine.layout.points) - 1))
         differs = ~np.isclose(fine.start[self._targets], coarse.start[self._sources], rtol=1e-6, atol=0)
         differs &= at_an_end & ~np.isin(self._sources, tuned)

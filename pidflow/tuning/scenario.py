@@ -35,20 +35,15 @@ class Scenario:
         self.demands: list[Demand] = []
         self._compiled, self._decisions = compiled, decisions
 
-    def values(self, variables: Floats | None) -> Floats:
-        """The values from which to march, with the model's own gains if `variables` is None."""
-        values = self.start.copy()
-        for positions, number, _ in self._decisions.settings(variables) if variables is not None else ():
-            values[positions] = number
-        return values
-
-    def march(self, variables: Floats | None) -> Marched:
+    def march(self, variables: Floats) -> Marched:
         """March, past any bound that is among the demands.
 
         Raises:
             NewDemand: Only a variable's bounds stood in the way.
         """
-        compiled, values = self._compiled, self.values(variables)
+        compiled, values = self._compiled, self.start.copy()
+        for positions, number, _ in self._decisions.settings(variables):
+            values[positions] = number
         bounds = compiled.bounds(values).copy()
         for demand in self.demands:
             if isinstance(demand, VariableBound):
@@ -108,7 +103,7 @@ def named_changes(given: Any) -> dict[str, Any]:
 def make_scenarios(compiled: Compiled, decisions: Decisions, changes: dict[str, Any]) -> list[Scenario]:
     """Apply each scenario's changes, and refuse those that set what is being tuned."""
     changer, scenarios = Changer(compiled), []
-    tuned = np.concatenate([positions for positions, _, _ in decisions.settings(decisions.present)])
+    tuned = decisions.tuned_positions()
     for name, own in changes.items():
         start = compiled.start.copy()
         if own:

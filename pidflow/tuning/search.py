@@ -38,8 +38,7 @@ def optimise(program: Program, robustness: Robustness, solutions: list[Floats]) 
         if robustness.moves_with_gains:
             peak, program.conditions = trial.peak, robustness.conditions(program.scenarios, trial.solutions)
             trial = Trial(program, trial.variables, trial.solutions)
-            is_stable = all(condition.is_stable(trial.gains) for condition in program.conditions)
-            has_moved = abs(trial.peak / peak - 1) > 2e-4 or not is_stable
+            has_moved = abs(trial.peak / peak - 1) > 2e-4 or not program.is_stable(trial.gains)
         missed = [condition.refine(trial.gains, limit) for condition in program.conditions]
         if not has_moved and not any(missed):
             return Optimum(trial, iterations)

@@ -70,17 +70,13 @@ def _candidates(program: Program, variables: Floats, i: int, share: float) -> li
             peak = max(condition.peak(gains) for condition in program.conditions)
             if not peak <= allowed:
                 others.append((peak, point))
-            elif _is_stable(program, point):
+            elif program.is_stable(gains):
                 robust.append(point)
                 break
     if robust:
         return sorted(robust, key=lambda point: (-np.abs(decisions.gains(point)[i, [1, 0]])).tolist())
     others.sort(key=lambda pair: pair[0])
-    return next(([point] for _, point in others if _is_stable(program, point)), [])
-
-
-def _is_stable(program: Program, variables: Floats) -> bool:
-    return all(condition.is_stable(program.decisions.gains(variables)) for condition in program.conditions)
+    return next(([point] for _, point in others if program.is_stable(decisions.gains(point))), [])
 
 
 def _lattice(program: Program, variables: Floats, i: int) -> Iterator[list[Floats]]:

@@ -112,9 +112,10 @@ def tune(
         trial, iterations = search.optimise(program, robustness, typical)
         findings.warn_of_runaway(program, trial)
         findings.warn_of_idle_integrals(program, trial)
+        check_damping = DampingCheck(compiled)
         for solution in trial.solutions:
             compiled.check_values(solution)
-            DampingCheck(compiled)(solution)
+            check_damping(solution)
         fine_cost = None
         if finer is not None:
             # The user's expression belongs to the coarse model, so the IAE stands in for it.

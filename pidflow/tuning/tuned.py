@@ -15,6 +15,7 @@ from pidflow.errors import PidflowError, SpecificationError
 from pidflow.gains import Gains
 from pidflow.results.result import Result
 from pidflow.suggest import suggestion
+from pidflow.tuning.plain import finite_or_none
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -122,10 +123,10 @@ class Tuning:
             "iterations",
         )
         return {
-            **{name: _plain(getattr(self, name)) for name in names},
+            **{name: finite_or_none(getattr(self, name)) for name in names},
             **{
                 key: {
-                    label: {k: _plain(v) for k, v in row.items()}
+                    label: {k: finite_or_none(v) for k, v in row.items()}
                     for label, row in frame.xs(when, level=1).iterrows()
                 }
                 for key, when in (("gains", "after"), ("gains_before", "before"))
@@ -190,7 +191,3 @@ def _forms(kp: float, ki: float, kd: float) -> dict[str, float]:
     """Not by `Gains`, which refuses the mixed signs that a model's own gains may have."""
     ti = math.inf if not ki else kp / ki if kp else math.nan
     return {"kp": kp, "ki": ki, "kd": kd + 0.0, "ti": ti, "td": kd / kp + 0.0 if kp else math.nan}
-
-
-def _plain(number: Any) -> Any:
-    return None if isinstance(number, float) and not math.isfinite(number) else number
